@@ -1,0 +1,15 @@
+"""Global optimisation of low-rank nonconvex objectives over linear constraints, for Pyomo."""
+
+from pyomo_lowrank._version import __version__
+from pyomo_lowrank.components import MultiplicativeObjective, PowerRatioObjective, RankThreeObjective, RankTwoObjective
+from pyomo_lowrank.errors import LowRankError, UnsupportedModelError
+
+__all__ = [
+    "LowRankError",
+    "MultiplicativeObjective",
+    "PowerRatioObjective",
+    "RankThreeObjective",
+    "RankTwoObjective",
+    "UnsupportedModelError",
+    "__version__",
+]
