@@ -17,7 +17,7 @@ _LONGEST_QUOTE = 80
 def quote(given: Any) -> str:
     """Return an expression or other object as text that is short enough for a message."""
     text = str(given)
-    return text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + " ..."
+    return text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + " [...]"
 
 
 def numeric(part: str, given: Any) -> Any:
@@ -105,7 +105,7 @@ def _call(phi: Any, arguments: list[Any], call: str) -> Any:
         result = phi(*arguments)
     except Exception as error:
         cause = f"failed when called as {call} with {type(error).__name__}: {quote(' '.join(str(error).split()))}"
-        remedy = "It gets Pyomo expressions: use `pyo.sin`, `pyo.exp` and the like, not `math`, `if`, `min` or `max`"
+        remedy = "It gets Pyomo expressions: use `pyo.sin` and the like, not `math`, `numpy`, `if`, `min` or `max`"
         raise PartError("phi", cause, remedy) from error
     return numeric("phi", result)
 
