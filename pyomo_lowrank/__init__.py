@@ -13,3 +13,4 @@ __all__ = [
     "UnsupportedModelError",
     "__version__",
 ]
+from pyomo_lowrank.solver import plugin as _plugin  # noqa

@@ -1,0 +1,63 @@
+"""Branching on integer variables and on exclusive groups, which any relaxation can add to its own."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_lowrank.methods.tree import Branch
+from pyomo_lowrank.problem import matrices
+from pyomo_lowrank.problem.polyhedron import Forms
+from pyomo_lowrank.problem.problem import NEGLIGIBLE, Problem
+
+
+class Discrete:
+    """Its forms follow the first so many of a relaxation: the integer variables, then the members of each group."""
+
+    def __init__(self, problem: Problem, first: int) -> None:
+        region, integers = problem.region, problem.integers
+        self.forms = Forms.join([Forms.linear(matrices.units(integers, region.size)), *problem.exclusive])
+        self.first, self.integers = first, slice(first, first + len(integers))
+        ends = np.cumsum([self.integers.stop, *map(len, problem.exclusive)])
+        self.groups = [np.arange(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+        free = np.full(len(self.forms) - len(integers), np.inf)
+        self.low, self.high = np.append(region.low[integers], -free), np.append(region.high[integers], free)
+
+    def round_in(self, low: np.ndarray, high: np.ndarray) -> None:
+        whole = self.integers
+        low[whole], high[whole] = np.ceil(low[whole] - 1e-6), np.floor(high[whole] + 1e-6)
+
+    def violated(self, y: np.ndarray) -> tuple[Branch, ...]:
+        """Branches that cut off these values of the forms, the nearer child last; none if they are feasible."""
+        seconds = [np.sort(abs(y[group]))[-2] for group in self.groups]
+        if max(seconds, default=0.0) > NEGLIGIBLE:
+            group = self.groups[int(np.argmax(seconds))]
+            return self._parted(group[np.argsort(-abs(y[group]))])
+        fractions = abs(y[self.integers] - y[self.integers].round())
+        if fractions.max(initial=0.0) <= NEGLIGIBLE:
+            return ()
+        form = self.first + int(fractions.argmax())
+        return self._around(form, math.floor(y[form]))[:: 1 if y[form] % 1 > 0.5 else -1]
+
+    def unsettled(self, low: np.ndarray, high: np.ndarray, y: np.ndarray | None = None) -> tuple[Branch, ...]:
+        """Branches on anything that the box still leaves to choose."""
+        for group in self.groups:
+            if len(free := group[(low[group] < 0) | (high[group] > 0)]) > 1:
+                return self._parted(free)
+        widths = (high - low)[self.integers]
+        if not widths.any():
+            return ()
+        form = self.first + int(
+            np.where(widths > 0, widths, np.nan_to_num(np.inf)).argmin() if y is not None else widths.argmax()
+        )
+        guess = (
+            y[form] if y is not None else np.nan_to_num((low[form] + high[form]) / 2, nan=0.0, posinf=0.0, neginf=0.0)
+        )
+        return self._around(form, float(np.clip(math.floor(guess + 1e-6), low[form], high[form] - 1)))
+
+    def _around(self, form: int, below: float) -> tuple[Branch, ...]:
+        return (form, -math.inf, below), (form, below + 1, math.inf)
+
+    def _parted(self, members: np.ndarray) -> tuple[Branch, ...]:
+        return (members[::2], 0.0, 0.0), (members[1::2], 0.0, 0.0)

@@ -1,0 +1,133 @@
+"""A function of a few forms, taken apart into sums and atoms over numbered quantities."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_lowrank.calculus import graph
+from pyomo_lowrank.calculus.graph import Node
+from pyomo_lowrank.methods.atoms import Atom, Box, Product, Quotient, Unary
+from pyomo_lowrank.problem import matrices
+from pyomo_lowrank.problem.polyhedron import Forms
+
+
+class Sum(NamedTuple):
+    result: int
+    args: tuple[int, ...]
+    weights: tuple[float, ...]
+    offset: float
+
+    def enclose(self, low: Box, high: Box) -> tuple[float, float]:
+        pairs = list(zip(self.args, self.weights, strict=True))
+        least = sum((w * (low[q] if w > 0 else high[q]) for q, w in pairs), self.offset)
+        return least, sum((w * (high[q] if w > 0 else low[q]) for q, w in pairs), self.offset)
+
+    def evaluate(self, y: Box) -> tuple[float, tuple[float, ...]]:
+        return y[self.result], self.weights
+
+
+class Factored:
+    """The first quantities are the given forms. `positive` says which of them are, which allows logarithms."""
+
+    def __init__(self, forms: Forms, positive: np.ndarray) -> None:
+        self.forms, self.positive = forms, positive
+        self.steps: list[Sum | Atom] = []
+        self._known: dict[Node, int] = {}
+
+    @property
+    def count(self) -> int:
+        return len(self.forms) + len(self.steps)
+
+    @property
+    def atoms(self) -> list[Atom]:
+        return [step for step in self.steps if not isinstance(step, Sum)]
+
+    def quantity(self, node: Node) -> int:
+        if node.op == "var":
+            return node.data
+        if node not in self._known:
+            self._known[node] = self._build(node)
+        return self._known[node]
+
+    def _add(self, kind: type, *details: object) -> int:
+        self.steps.append(kind(self.count, *details))
+        return self.count - 1
+
+    def _build(self, node: Node) -> int:
+        if node.op == "sum":
+            return self._add(Sum, tuple(map(self.quantity, node.args)), node.data[1], node.data[0])
+        if node.op == "max":  # max(a, b) = (a + b + |a − b|)/2
+            a, b = node.args[0], graph.largest(node.args[1:])
+            return self.quantity(
+                graph.total([(0.5, a), (0.5, b), (0.5, graph.call("abs", graph.total([(1, a), (-1, b)])))])
+            )
+        if node.op == "mul":
+            return self._product(graph.factors(node))
+        return self._add(Unary, self.quantity(node.args[0]), node.op, node.data or 0.0)
+
+    def _product(self, parts: list[tuple[Node, float]]) -> int:
+        """Many positive factors are tighter as the exponential of a sum of logarithms, each in one form."""
+        if len(parts) > 2 and all(base.op == "var" and self.positive[base.data] for base, _ in parts):
+            return self.quantity(graph.call("exp", graph.total((p, graph.call("log", base)) for base, p in parts)))
+        top = [graph.power(base, p) for base, p in parts if p > 0]
+        bottom = [graph.power(base, -p) for base, p in parts if p < 0]
+        if top and bottom:
+            return self._add(Quotient, self.quantity(graph.product(top)), self.quantity(graph.product(bottom)))
+        first, *rest = (graph.power(*part) for part in parts)
+        return self._add(Product, self.quantity(first), self.quantity(graph.product(rest)))
+
+    def propagate(self, low: Box, high: Box) -> bool:
+        """Narrow each result to what its arguments allow. Returns whether anything is left."""
+        for step in self.steps:
+            least, most = step.enclose(low, high)
+            q = step.result
+            low[q], high[q] = least if least > low[q] else low[q], most if most < high[q] else high[q]
+            if low[q] > high[q]:
+                if low[q] - high[q] > 1e-9 * (abs(low[q]) + abs(high[q])) + 1e-12:
+                    return False
+                low[q], high[q] = high[q], low[q]
+        return True
+
+    def complete(self, y: Box) -> None:
+        """Fill in the true values of the quantities that follow the forms."""
+        for step in self.steps:
+            y[step.result] = step.enclose(y, y)[0] if isinstance(step, Sum) else step.evaluate(y)[0]
+
+    def lifted(self, units: Box) -> Forms:
+        """All quantities as forms of the variables and one more column for each atom, which counts in these units."""
+        atoms, first = self.atoms, len(self.forms)
+        rows = {q: {q: 1.0} for q in range(first)} | {
+            a.result: {first + k: units[a.result]} for k, a in enumerate(atoms)
+        }
+        offsets = np.zeros(self.count)
+        for step in self.steps:
+            if isinstance(step, Sum):
+                row = rows[step.result] = {}
+                offsets[step.result] = step.offset + offsets[list(step.args)] @ step.weights
+                for q, weight in zip(step.args, step.weights, strict=True):
+                    for column, value in rows[q].items():
+                        row[column] = row.get(column, 0.0) + weight * value
+        places = [(q, column, value) for q, row in rows.items() for column, value in row.items()]
+        mixing = matrices.from_entries(*zip(*places, strict=True), (self.count, first + len(atoms)))
+        size = self.forms.matrix.shape[1]
+        own = Forms.linear(matrices.units(size + np.arange(len(atoms)), size + len(atoms)))
+        basic = Forms.join([self.forms.widened(len(atoms)), own])
+        return Forms(matrices.product(mixing, basic.matrix), mixing @ basic.offset + offsets)
+
+    def errors(self, y: Box, seeds: dict[int, float]) -> list[tuple[float, Atom]]:
+        """For each atom, about how much its own error moves the weighted sum of the seed quantities."""
+        weights, found = [0.0] * self.count, []
+        for q, weight in seeds.items():
+            weights[q] = weight
+        for step in reversed(self.steps):
+            value, slopes = step.evaluate(y)
+            weight = weights[step.result]
+            for q, slope in zip(step.args, slopes, strict=True):
+                weights[q] += weight * (min(abs(slope), 1e30) or 1e-6)
+            if not isinstance(step, Sum):
+                error = weight * abs(value - y[step.result])
+                found.append((math.inf if math.isnan(error) else error, step))
+        return found

@@ -1,0 +1,220 @@
+"""The part of rank two that the outlines leave open: minima inside the image, and limits along its singular sides.
+
+Cells of the (θ, ξ) plane are bounded by interval arithmetic. A cell is dropped if it lies outside the outlines, or if
+φ falls across it toward a neighbour or an outline, which then holds a lower value.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pyomo_lowrank.calculus import graph
+from pyomo_lowrank.calculus.graph import Node
+from pyomo_lowrank.calculus.intervals import Interval, Slope
+from pyomo_lowrank.calculus.minimise import expand, lowest_limit
+from pyomo_lowrank.calculus.series import Tail
+from pyomo_lowrank.methods.image import Image
+
+ROUNDS = 70
+MOST_CELLS = 40_000
+MOST_SERIES = 24
+Levels = tuple[float, float]
+
+
+def subdivide(low: np.ndarray, high: np.ndarray, units: Any, parts: int) -> tuple[np.ndarray, np.ndarray]:
+    """Cut each box, a column here, into so many parts along each axis. Endless sides are cut geometrically."""
+    steps = np.arange(parts + 1) / parts
+    for axis, unit in enumerate(units):
+        lo, hi = low[axis][:, None], high[axis][:, None]
+        up, down = (np.maximum(abs(side), unit) * (8.0 ** np.arange(parts + 1) - 1) for side in (lo, hi))
+        both = unit * np.sinh(4 * steps - 2) + 0 * steps
+        grid = np.where(
+            np.isfinite(lo),
+            np.where(np.isfinite(hi), lo + (hi - lo) * steps, lo + up),
+            np.where(np.isfinite(hi), hi - down[:, ::-1], both),
+        )
+        grid[:, 0], grid[:, -1] = lo[:, 0], hi[:, 0]
+        kept = (grid[:, 1:] > grid[:, :-1]).ravel()
+        kept[::parts] |= lo[:, 0] == hi[:, 0]
+        low, high = np.repeat(low, parts, axis=1), np.repeat(high, parts, axis=1)
+        low[axis], high[axis] = grid[:, :-1].ravel(), grid[:, 1:].ravel()
+        low, high = low[:, kept], high[:, kept]
+    return low, high
+
+
+def _enclose(phi: Node, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The lower end of φ, and both ends of its derivatives."""
+    found = Slope.of(graph.evaluate(phi, Slope.variables(low, high)))
+    return (
+        found.value.lo + np.zeros(low.shape[1]),
+        found.slope.lo + np.zeros(low.shape),
+        found.slope.hi + np.zeros(low.shape),
+    )
+
+
+def trends(phi: Node, box: list[Levels], units: list[float]) -> np.ndarray:
+    """For each variable +1 if φ is proved never to fall in it on the box, −1 if never to rise, else 0."""
+    low, high = np.array(box).T[:, :, None]
+    _, down, up = _enclose(phi, low, high)
+    if not (down[0] >= 0).all() and not (up[0] <= 0).all():
+        _, down, up = _enclose(phi, *subdivide(low, high, units, 16))
+    return np.where((down >= 0).all(axis=1), 1.0, np.where((up <= 0).all(axis=1), -1.0, 0.0))
+
+
+class Interior:
+    """`outlines` maps a sign to the spans along the least sign·θ. Splitting them here changes the lists in place.
+
+    `bottomless` maps a sign to the levels at which that outline is missing, because it is singular.
+    """
+
+    def __init__(self, image: Image, outlines: dict[float, list[Any]], bottomless: dict[float, Levels]) -> None:
+        self.image, self.search, self.outlines, self.bottomless = image, image.search, outlines, bottomless
+        self.box = np.array([image.span(0), image.span(1)])
+        self.walls = np.unique([*self.box[1], *(level for levels in bottomless.values() for level in levels)])
+        self.units = [image.unit(0), image.unit(1)]
+        self.singular = np.array([[self._is_singular(axis, side) for side in self.box[axis]] for axis in (0, 1)])
+        self.trend = next(iter(outlines)) if len(outlines) == 1 else 0.0
+
+    def _is_singular(self, axis: int, side: float) -> bool:
+        poles = (pole for pole in self.image.poles if pole.variables == [axis])
+        return math.isinf(side) or any(graph.vanishes(pole, [side, side]) for pole in poles)
+
+    def run(self) -> float:
+        """A bound on all that the outlines do not bound."""
+        walls = (
+            np.array(self.bottomless[self.trend]) if self.trend else np.repeat(self.walls, 1 + (len(self.walls) == 1))
+        )
+        low, high = (
+            np.array([np.full(len(walls) - 1, side), levels])
+            for side, levels in zip(self.box[0], (walls[:-1], walls[1:]), strict=True)
+        )
+        closed = math.inf
+        for _ in range(ROUNDS):
+            self.search.budget.count_node()
+            low, high = subdivide(low, high, self.units, 4)
+            bounds, low, high = self._bounded(low, high)
+            if len(bounds):
+                self._visit(low, high, bounds)
+            at_edge = self._edges(low, high).any(axis=(0, 1))
+            unsettled = bounds < np.where(at_edge, self.search.goal(self.search.best), self.search.cutoff)
+            unsettled &= bounds < self._values(low, high) - 0.5 * self.search.tolerance + np.where(
+                at_edge, np.inf, self._beats(low, high)
+            )
+            closed = min(closed, bounds[~unsettled].min(initial=np.inf))
+            low, high, bounds = low[:, unsettled], high[:, unsettled], bounds[unsettled]
+            if not 0 < len(bounds) <= MOST_CELLS:
+                break
+        return float(min(closed, bounds.min(initial=np.inf)))
+
+    def _beats(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """+∞ for the cells whose centre is better than anything reached, which no narrowness can settle."""
+        return np.where(self._values(low, high) < self.search.best - 0.1 * self.search.tolerance, np.inf, 0.0)
+
+    def _values(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return np.fmin(graph.evaluate(self.image.phi, self._centres(low, high)) + np.zeros(low.shape[1]), np.inf)
+
+    def _centres(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return np.where(np.isinf(low), high, np.where(np.isinf(high), low, (low + high) / 2))
+
+    def _edges(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """By axis, side and cell: whether the cell touches a singular side."""
+        return (np.stack([low, high], axis=1) == self.box[:, :, None]) & self.singular[:, :, None]
+
+    def _inside(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        inside = np.ones(low.shape[1], dtype=bool)
+        for sign, spans in self.outlines.items():
+            least = np.where(self._is_bottomless(sign, low, high), -np.inf, np.inf)
+            for span in spans:
+                meets = (high[1] >= span.levels[0]) & (low[1] <= span.levels[1])
+                least = np.where(meets, np.minimum(least, span.least(*np.clip([low[1], high[1]], *span.levels))), least)
+            least = np.where(least == np.inf, -np.inf, least)  # levels that rounding left between two spans
+            inside &= least - 1e-12 * abs(least) <= (high[0] if sign > 0 else -low[0])
+        return inside
+
+    def _is_bottomless(self, sign: float, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        first, last = self.bottomless.get(sign, (np.inf, -np.inf))
+        return (low[1] >= first) & (high[1] <= last)
+
+    def _bounded(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The bounds and the corners of the cells that may hold a minimum of their own."""
+        bounds, down, up = _enclose(self.image.phi, low, high)
+        edges = self._edges(low, high)
+        spread = (np.maximum(-down, up) * (high - low) / 2).sum(axis=0)
+        centred = np.where(edges.any(axis=(0, 1)), np.nan, self._values(low, high) - spread)
+        bounds = np.fmax(np.fmax(bounds, np.where(centred < np.inf, centred, np.nan)), -np.inf)
+        falls_down = (down[0] >= 0) if not self.trend else np.full(len(bounds), self.trend > 0)
+        falls_up = (up[0] < 0) if not self.trend else ~falls_down
+        dropped = falls_down & ~(edges[0, 0] & self._is_bottomless(1.0, low, high))
+        dropped |= falls_up & ~(edges[0, 1] & self._is_bottomless(-1.0, low, high))
+        dropped |= ((down[1] > 0) & ~np.isin(low[1], self.walls)) | ((up[1] < 0) & ~np.isin(high[1], self.walls))
+        kept = np.flatnonzero(~dropped & self._inside(low, high))
+        bounds, low, high, edges = bounds[kept], low[:, kept], high[:, kept], edges[:, :, kept]
+        doubtful = np.flatnonzero(edges.any(axis=(0, 1)) & (bounds < self.search.goal(self.search.best)))
+        for cell in doubtful[np.argsort(bounds[doubtful])[:MOST_SERIES]]:
+            for axis, side in zip(*np.nonzero(edges[:, :, cell]), strict=True):
+                other = Interval(low[1 - axis, cell], high[1 - axis, cell])
+                if series := expand(self._outward(axis, side, (high, low)[side][axis, cell], other), Tail(4.0)):
+                    bounds[cell] = np.fmax(bounds[cell], series.enclosure().lo)
+        return bounds, low, high
+
+    def _outward(self, axis: int, side: int, inner: float, other: Any) -> Any:
+        """φ as one variable goes from `inner`, at s = 1/4, to a singular side, at s = 0."""
+        edge = self.box[axis, side]
+
+        def curve(s: Any) -> Any:
+            stride = math.copysign(abs(inner) if inner * edge > 0 else self.units[axis], edge)
+            own = (
+                (s.raise_to(-1.0) * 0.25 - 1.0) * stride + inner
+                if math.isinf(edge)
+                else s * (4 * (inner - edge)) + edge
+            )
+            return graph.evaluate(self.image.phi, {axis: own, 1 - axis: s.tail.constant(other)})
+
+        return curve
+
+    def _visit(self, low: np.ndarray, high: np.ndarray, bounds: np.ndarray) -> None:
+        """Try the most promising centre, and the limit of the most promising cell at a singular side."""
+        search, centres, edges = self.search, self._centres(low, high), self._edges(low, high)
+        values = np.where(self._inside(centres, centres) & ~edges.any(axis=(0, 1)), self._values(low, high), np.inf)
+        if values.min() < search.cutoff and not self.trend:
+            self._visit_point(*centres[:, values.argmin()])
+        cells = np.flatnonzero((edges.sum(axis=(0, 1)) == 1) & (bounds < search.goal(search.best)))
+        limits = []
+        for cell in cells[np.argsort(bounds[cells])[:6]]:
+            axis, side = (int(index[0]) for index in np.nonzero(edges[:, :, cell]))
+            for other in self._places(1 - axis, low[1 - axis, cell], high[1 - axis, cell]):
+                target = [self.box[axis, side], other][:: 1 - 2 * axis]
+                limits.append((lowest_limit(self._outward(axis, side, (high, low)[side][axis, cell], other)), target))
+        for limit, target in sorted(limits)[:3]:
+            if limit < search.best - 0.01 * search.tolerance and self.image.reach(target) > limit + search.tolerance:
+                self._pin(target[1] if math.isfinite(target[1]) else centres[1, cells[bounds[cells].argmin()]])
+
+    def _places(self, axis: int, low: float, high: float) -> list[float]:
+        """The middle, and any end that is a wall."""
+        walls = self.walls if axis else self.box[0]
+        return [(low + high) / 2, *(end for end in {low, high} if end in walls)]
+
+    def _visit_point(self, theta: float, xi: float) -> None:
+        ends = self._pin(xi)
+        if len(ends) < 2 or not all(len(end) and (self.image.parts.at(end)[[1, 3]] > 0).all() for end in ends):
+            self.image.realise([theta, xi])
+            return
+        ends = [end / self.image.parts.at(end)[1] for end in ends]
+        first, last = (self.image.values(end)[0] for end in ends)
+        s = float(np.clip((theta - first) / (last - first), 0.0, 1.0)) if first != last else 0.0
+        self.image.realise([first + s * (last - first), xi], (1 - s) * ends[0] + s * ends[1])
+
+    def _pin(self, level: float) -> list[np.ndarray]:
+        """Make the outlines exact at this level, and return its optimal solutions."""
+        found = []
+        for spans in self.outlines.values():
+            while span := next((span for span in spans if span.levels[0] <= level <= span.levels[1]), None):
+                place = spans.index(span)
+                spans[place : place + 1], generator = span.pin(level)
+                if generator is not None:
+                    found.append(generator)
+                    break
+        return found

@@ -1,0 +1,100 @@
+"""Local search. It only ever offers points, so nothing here bears on a proof."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_lowrank.methods import paths
+from pyomo_lowrank.methods.search import Search
+from pyomo_lowrank.problem import matrices
+from pyomo_lowrank.problem.polyhedron import point
+from pyomo_lowrank.problem.problem import Problem
+from pyomo_lowrank.subsolvers.program import Status
+
+STEPS = np.append(2.0 ** -np.arange(1.0, 20.0), np.linspace(0.0, 1.0, 33)[1:])
+LARGEST_FACE = 150
+"""The most variables off their bounds for which Newton's method is tried."""
+
+
+def descend(search: Search) -> None:
+    """From the best point, a few steps toward the vertex that its gradient favours, and then `polish`."""
+    problem = search.problem
+    for _ in range(0 if problem.is_discrete else 5):
+        x, before = search.x, search.value
+        if x is None or not np.isfinite(gradient := problem.gradient(x)).all():
+            return
+        found = search.ranges.subproblem.solve(gradient)
+        if found.status is Status.UNBOUNDED:
+            paths.leave_along(search, x, found.direction)
+        elif found.optimal:
+            values = problem.along([point(x), point(found.x)])([1 - STEPS, STEPS]) + 0 * STEPS
+            search.offer(x + STEPS[np.fmin(values, np.inf).argmin()] * (found.x - x))
+        if search.value > before - search.tolerance:
+            break
+    polish(search)
+
+
+def polish(search: Search) -> None:
+    """Newton's method on the face of the best point, which turns a point within the gap into the optimum itself."""
+    problem = search.problem
+    for _ in range(4):
+        x, before = search.x, search.value
+        if x is None or (face := _face(problem, x)) is None:
+            return
+        step = 1e-6 * (1 + abs(x).max())
+        slope = problem.gradient(x) @ face
+        hessian = np.array([(problem.gradient(x + step * move) @ face - slope) / step for move in face.T])
+        if not np.isfinite(hessian).all():
+            return
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        rising = curvatures > 1e-7 * abs(curvatures).max()
+        move = -face @ (axes[:, rising] @ (slope @ axes[:, rising] / curvatures[rising]))
+        if not 1e-10 < abs(move).max() / (1 + abs(x).max()) < 1:
+            return
+        if not search.offer(x + _room(problem, x, move) * move) < before:
+            return
+
+
+def _face(problem: Problem, x: np.ndarray) -> np.ndarray | None:
+    """Columns that span the moves which keep every active constraint and every discrete choice."""
+    region = problem.region
+    movable = (x > region.low) & (x < region.high)
+    movable[problem.integers] = False
+    values = region.matrix @ x
+    active = np.flatnonzero(np.minimum(values - region.row_low, region.row_high - values) <= 1e-9)
+    if not 0 < len(free := np.flatnonzero(movable)) <= LARGEST_FACE:
+        return None
+    held = [region.matrix[active], *(group[abs(group(x)) <= 1e-9].matrix for group in problem.exclusive)]
+    rows = matrices.dense(matrices.stack(held)[:, free])
+    sizes, axes = np.linalg.eigh(rows.T @ rows)
+    face = np.zeros((len(x), int((sizes <= 1e-12 * sizes[-1]).sum())))
+    face[free] = axes[:, : face.shape[1]]
+    return face if face.size else None
+
+
+def _room(problem: Problem, x: np.ndarray, move: np.ndarray) -> float:
+    """How much of the move stays in the region."""
+    region = problem.region
+    values, rates = np.append(x, region.matrix @ x), np.append(move, region.matrix @ move)
+    sides = np.where(rates > 0, np.append(region.high, region.row_high), np.append(region.low, region.row_low))
+    moving = abs(rates) > 1e-10 * abs(move).max()
+    return float(np.clip(((sides - values) / rates)[moving].min(initial=1.0), 0.0, 1.0))
+
+
+def restore(search: Search, x: np.ndarray) -> None:
+    """Offer the point nearest to x, on the way from the best one, that keeps the restrictions."""
+    problem, good = search.problem, search.x
+    if good is None or problem.excess(x) <= 1e-8 or problem.value(x) >= search.value:
+        return
+    for _ in range(40):
+        halfway = (good + x) / 2
+        good, x = (halfway, x) if problem.excess(halfway) <= 0 else (good, halfway)
+    search.offer(good)
+
+
+def escape(search: Search, x: np.ndarray, direction: np.ndarray) -> None:
+    """Try half-lines near one along which a relaxation is unbounded."""
+    paths.leave_along(search, x, direction)
+    if search.x is not None:
+        paths.leave_along(search, search.x, direction)
+        paths.leave_along(search, search.x, search.x - paths.inside(search)[:-1])

@@ -1,0 +1,72 @@
+"""The tree's relaxation for integers or complementarity on an open region or at poles: drop only those conditions.
+
+Each cell is then a continuous problem, which gets the full treatment of limits from its own method.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_lowrank.methods import paths
+from pyomo_lowrank.methods.discrete import Discrete
+from pyomo_lowrank.methods.ranges import Empty, Ranges
+from pyomo_lowrank.methods.search import Search
+from pyomo_lowrank.methods.tree import Cell
+
+MOST_OPEN = 200
+"""So many cells without any bound show that branching will not find one."""
+
+
+class Nested:
+    def __init__(self, search: Search, run: Callable[[Search], object]) -> None:
+        self.search, self.run, self.discrete = search, run, Discrete(search.problem, 0)
+        self.open = 0
+
+    def root(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.discrete.low, self.discrete.high
+
+    def bound(self, low: np.ndarray, high: np.ndarray) -> Cell:
+        search, discrete = self.search, self.discrete
+        if (inner := self._solved(low, high)) is None:
+            return Cell(math.inf, low, high)
+        outcome = inner.outcome()
+        if inner.x is not None:
+            search.offer(inner.x)
+            self._round(inner.x)
+        if inner.limit:
+            paths.approach(search, inner.limit.generators[:3])
+            if search.x is not None and inner.limit.direction is not None:
+                paths.leave_along(search, search.x, inner.limit.direction)
+        y = None if inner.x is None else discrete.forms(inner.x)
+        self.open += outcome.bound == -math.inf and bool(len(search.problem.integers))
+        if self.open > MOST_OPEN:
+            return Cell(outcome.bound, low, high)
+        return Cell(
+            outcome.bound, low, high, (y is not None and discrete.violated(y)) or discrete.unsettled(low, high, y)
+        )
+
+    def _solved(self, low: np.ndarray, high: np.ndarray) -> Search | None:
+        problem, held = self.search.problem, np.isfinite(low) | np.isfinite(high)
+        region = problem.region.restricted(self.discrete.forms[held], low[held], high[held])
+        settings = replace(self.search.settings, rel_gap=self.search.settings.rel_gap / 4)
+        try:
+            ranges = Ranges(region, self.search.subsolvers)
+            inner = Search(
+                replace(problem, region=region, integers=np.zeros(0, dtype=int), exclusive=()), ranges, settings
+            )
+            anchor = paths.inside(inner)
+            if any(vector @ anchor <= 1e-12 * (abs(vector) @ abs(anchor)) for vector in paths.pole_forms(inner)):
+                return None  # the objective is defined nowhere in this cell
+            self.run(inner)
+        except Empty:
+            return None
+        return inner
+
+    def _round(self, x: np.ndarray) -> None:
+        x, integers = x.copy(), self.search.problem.integers
+        for rounding in (np.floor, np.ceil)[: 2 * bool(len(integers))]:
+            self.search.offer(np.where(np.isin(np.arange(len(x)), integers), rounding(x), x))

@@ -1,0 +1,53 @@
+"""The level method for φ(θ, ξ).
+
+If φ is monotone in θ, its minimum lies on one outline of the image. Otherwise both outlines and the interior count.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+from pyomo_lowrank.calculus import graph
+from pyomo_lowrank.calculus.intervals import Interval
+from pyomo_lowrank.methods import arcs, chain, polygon
+from pyomo_lowrank.methods.image import Image
+from pyomo_lowrank.methods.interior import Interior, trends
+from pyomo_lowrank.methods.ranges import Undecided
+from pyomo_lowrank.methods.search import Search
+from pyomo_lowrank.methods.spans import Cover, Span
+from pyomo_lowrank.problem.structures import RankTwo
+
+
+def level(search: Search, structure: RankTwo) -> float:
+    return cover(search, structure, lambda spans: spans, polygons=True)
+
+
+def oriented(search: Search, structure: RankTwo) -> tuple[Image, float]:
+    """The image, with θ and ξ swapped if φ is monotone in ξ alone, and the trend of φ in θ."""
+    image = Image(search, structure.phi, [structure.theta, structure.xi])
+    box = [image.span(0), image.span(1)]
+    enclosure = [Interval(*ends) for ends in box]
+    if any(len(pole.variables) == 2 and not graph.evaluate(pole, enclosure).lo > 0 for pole in image.poles):
+        raise Undecided("a denominator or logarithm that depends on both quantities reaches zero")
+    search.raise_floor(float(Interval.of(graph.evaluate(image.phi, enclosure)).lo))
+    first, second = trends(image.phi, box, [image.unit(0), image.unit(1)])
+    return (image.swapped(), second) if second and not first else (image, first)
+
+
+def cover(search: Search, structure: RankTwo, wrap: Callable[[list[Span]], list[Span]], polygons: bool) -> float:
+    """`wrap` may replace the outlines' spans by ones that split in another way."""
+    image, trend = oriented(search, structure)
+    bounded = all(math.isfinite(end) for index in (0, 1) for end in image.span(index))
+    outlines, bottomless = {}, {}
+    for sign in [trend] if trend else [1.0, -1.0]:
+        if polygons and structure.is_affine and bounded and not search.problem.poles:
+            outlines[sign] = polygon.outline(image, sign)
+        else:
+            outlines[sign], levels = chain.outline(image, sign)
+            bottomless |= {sign: levels} if levels else {}
+    inner = Interior(image, outlines, bottomless).run() if bottomless or not trend else math.inf
+    spans = Cover(search, partial(arcs.height, image.phi), wrap([span for own in outlines.values() for span in own]))
+    search.running_bound = lambda: min(inner, spans.bound())
+    return min(inner, spans.run())

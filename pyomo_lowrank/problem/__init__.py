@@ -1,0 +1,1 @@
+"""Plain data: the region, affine forms, the objective, and the special structures found in it."""

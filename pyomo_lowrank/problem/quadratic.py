@@ -1,0 +1,279 @@
+"""Quadratic functions, kept as the user wrote them, and their convex and concave directions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_lowrank.problem import matrices
+from pyomo_lowrank.problem.matrices import Matrix
+from pyomo_lowrank.problem.polyhedron import Forms
+
+FLAT = 1e-12
+"""Curvature this small beside the entries that make it up is rounding."""
+LARGEST_BLOCK = 2500
+"""The most coupled variables that a dense eigendecomposition is tried on."""
+
+
+class TooCoupled(Exception):
+    """The quadratic ties too many variables together for its directions to be found."""
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """½x'Hx + Σ leftᵢ(x)·rightᵢ(x) + linear·x + constant.
+
+    `hessian` holds the products of single variables, or is None. Products of longer forms are never expanded.
+    """
+
+    linear: np.ndarray
+    constant: float
+    hessian: Matrix | None
+    left: Forms
+    right: Forms
+
+    @classmethod
+    def affine(cls, linear: np.ndarray, constant: float = 0.0) -> Quadratic:
+        return cls(linear, constant, None, Forms.none(len(linear)), Forms.none(len(linear)))
+
+    @property
+    def is_affine(self) -> bool:
+        return self.hessian is None and not len(self.left)
+
+    def __call__(self, x: np.ndarray) -> float:
+        value = self.linear @ x + self.constant
+        if self.hessian is not None:
+            value += x @ (self.hessian @ x) / 2
+        return float(value + self.left(x) @ self.right(x) if len(self.left) else value)
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        gradient = self.linear if self.hessian is None else self.linear + self.hessian @ x
+        if len(self.left):
+            return gradient + self.left.transposed @ self.right(x) + self.right.transposed @ self.left(x)
+        return gradient
+
+    def pairing(self, g: np.ndarray, h: np.ndarray) -> float:
+        """The symmetric bilinear form on generators whose value at (x, 1), (x, 1) is this function."""
+        y, z = g[:-1], h[:-1]
+        terms = [self.linear * y * h[-1], self.linear * z * g[-1], [2 * self.constant * g[-1] * h[-1]]]
+        terms += [self.left.at(g) * self.right.at(h), self.left.at(h) * self.right.at(g)]
+        if self.hessian is not None:
+            terms.append(y * Forms.linear(self.hessian).at(np.append(z, 0.0)))
+        flat = np.concatenate(terms)
+        return float(flat.sum() / 2) if abs(flat.sum()) > 1e-11 * abs(flat).sum() else 0.0
+
+    def scaled(self, factor: float, columns: np.ndarray) -> Quadratic:
+        """factor·self(columns·x)."""
+        ones = np.ones(len(self.left))
+        hessian = None if self.hessian is None else matrices.scaled(self.hessian, factor * columns, columns)
+        left, right = self.left.scaled(factor * ones, columns), self.right.scaled(ones, columns)
+        return Quadratic(factor * columns * self.linear, factor * self.constant, hessian, left, right)
+
+    def without_product(self, index: int) -> Quadratic:
+        others = np.arange(len(self.left)) != index
+        return replace(self, left=self.left[others], right=self.right[others])
+
+    def products(self) -> tuple[Forms, Forms]:
+        """All terms of second degree as products of two forms."""
+        if self.hessian is None:
+            return self.left, self.right
+        rows, columns, values = matrices.entries(self.hessian)
+        upper, size = rows <= columns, len(self.linear)
+        weights = np.where(rows == columns, values / 2, values)[upper]
+        left = Forms.linear(matrices.units(rows[upper], size)).scaled(weights)
+        return Forms.join([self.left, left]), Forms.join(
+            [self.right, Forms.linear(matrices.units(columns[upper], size))]
+        )
+
+    @cached_property
+    def squares(self) -> Squares:
+        """The function as a difference of as few squares as its rank allows."""
+        size = len(self.linear)
+        if self.hessian is None:
+            vectors, signs = _directions_in_span(self.left.matrix, self.right.matrix)
+        else:
+            vectors, signs = _directions_by_block(self.expanded())
+        origin = np.zeros(size)
+        return Squares(
+            Forms.linear(vectors[np.flatnonzero(signs > 0)]),
+            Forms.linear(vectors[np.flatnonzero(signs < 0)]),
+            self.gradient(origin),
+            self(origin),
+        )
+
+    @cached_property
+    def difference(self) -> tuple[Convex, Forms]:
+        """A convex function, and the forms whose squares are taken from it. A large convex Hessian stays as it is."""
+        if self.convex:
+            return self.convex, Forms.none(len(self.linear))
+        kept = (
+            self.hessian
+            if len(self.linear) > 400 and self.hessian is not None and is_semidefinite(self.hessian)
+            else None
+        )
+        squares = self.squares if kept is None else replace(self, hessian=None).squares
+        return Convex(kept, squares.convex, squares.linear, squares.constant), squares.concave
+
+    def expanded(self) -> Matrix:
+        """The whole Hessian."""
+        size = len(self.linear)
+        hessian = matrices.zeros(size, size) if self.hessian is None else self.hessian
+        if not len(self.left):
+            return hessian
+        left, right = self.left.matrix, self.right.matrix
+        if (abs(left) > 0).sum(axis=1) @ (abs(right) > 0).sum(axis=1) > LARGEST_BLOCK**2 * min(len(self.left), 50):
+            raise TooCoupled
+        if not isinstance(hessian, np.ndarray):
+            left, right = sparse.csr_array(left), sparse.csr_array(right)
+        half = left.T @ right
+        whole, sizes = hessian + half + half.T, abs(hessian) + abs(half) + abs(half.T)
+        return whole * (abs(whole) > 1e-15 * sizes)
+
+    @cached_property
+    def convex(self) -> Convex | None:
+        """The function in the shape that subsolvers take, or None if it is not convex."""
+        origin = np.zeros(len(self.linear))
+        if self.hessian is None or is_semidefinite(self.hessian):
+            squares = replace(self, hessian=None).squares
+            if not len(squares.concave):
+                return Convex(self.hessian, squares.convex, squares.linear, squares.constant)
+        if self.hessian is not None and len(self.left) and is_semidefinite(hessian := self.expanded()):
+            return Convex(hessian, Forms.none(len(origin)), self.gradient(origin), self(origin))
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Convex:
+    """½x'Hx + Σ squaresᵢ(x)² + linear·x + constant, with H semidefinite or None, and linear forms in the squares."""
+
+    hessian: Matrix | None
+    squares: Forms
+    linear: np.ndarray
+    constant: float
+
+    @property
+    def is_affine(self) -> bool:
+        return self.hessian is None and not len(self.squares)
+
+    def as_quadratic(self) -> Quadratic:
+        return Quadratic(self.linear, self.constant, self.hessian, self.squares, self.squares)
+
+
+@dataclass(frozen=True, eq=False)
+class Squares:
+    """Σ convexᵢ(x)² − Σ concaveᵢ(x)² + linear·x + constant, with linear forms in the squares."""
+
+    convex: Forms
+    concave: Forms
+    linear: np.ndarray
+    constant: float
+
+    def orthogonal(self, spread: Matrix) -> Squares:
+        """The same function, in directions that are uncorrelated if x has the covariance spread·spread'.
+
+        With the identity they are the eigenvectors.
+        """
+        vectors = Forms.join([self.convex, self.concave]).matrix
+        signs = np.repeat([1.0, -1.0], [len(self.convex), len(self.concave)])
+        images = vectors @ spread
+        gram = matrices.dense(images @ images.T)
+        if not (gram - np.diag(gram.diagonal())).any():
+            return self
+        try:
+            root = np.linalg.cholesky(gram)
+        except np.linalg.LinAlgError:
+            return self
+        values, rotation = np.linalg.eigh(root.T * signs @ root)
+        change = np.sqrt(abs(values))[:, None] * np.linalg.solve(root.T, rotation).T
+        if abs(change.T * np.sign(values) @ change - np.diag(signs)).max() > 1e-11:
+            return self
+        rotated = Forms.linear(_cleaned(matrices.dense(change @ vectors)))
+        return replace(self, convex=rotated[values > 0], concave=rotated[values < 0])
+
+
+def is_semidefinite(hessian: Matrix) -> bool:
+    diagonal = hessian.diagonal()
+    used = np.flatnonzero(matrices.row_sizes(hessian))
+    if (diagonal[used] <= 0).any():
+        return False
+    unit = matrices.scaled(hessian[used][:, used], diagonal[used] ** -0.5, diagonal[used] ** -0.5)
+    shift = FLAT * max(1.0, len(used) ** 0.5)
+    try:
+        if isinstance(unit, np.ndarray):
+            return np.linalg.cholesky(unit + shift * np.eye(len(used))) is not None
+        from scipy.sparse.linalg import splu
+
+        # Elimination down the diagonal meets only positive pivots exactly when the matrix is definite.
+        shifted = sparse.csc_array(unit + shift * sparse.eye_array(len(used)))
+        lu = splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        return bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all())
+    except (np.linalg.LinAlgError, RuntimeError):
+        return False
+
+
+def _directions_in_span(left: Matrix, right: Matrix) -> tuple[Matrix, np.ndarray]:
+    """Rows v and signs with Σ sign·(v·x)² = Σ (left·x)(right·x), from a matrix of the size of the forms' span."""
+    count, size = left.shape
+    if not count:
+        return left, np.zeros(0)
+    if count * size > 5e7 or (count > 50 and matrices.count(left) < 10 * count):
+        half = sparse.csr_array(left).T @ sparse.csr_array(right)
+        return _directions_by_block(sparse.csr_array(half + half.T))
+    left, right = matrices.dense(left), matrices.dense(right)
+    balance = np.sqrt(matrices.power_of_two(abs(left).max(axis=1)) / matrices.power_of_two(abs(right).max(axis=1)))
+    both = np.vstack([left / balance[:, None], right * balance[:, None]])
+    units = matrices.power_of_two(abs(both).max(axis=0))
+    basis, weights = np.linalg.qr((both / units).T)
+    half = weights[:, :count] @ weights[:, count:].T
+    vectors, signs = _eigenvectors(half + half.T, float((weights**2).sum()))
+    return _cleaned(vectors @ basis.T) * units, signs
+
+
+def _directions_by_block(hessian: Matrix) -> tuple[Matrix, np.ndarray]:
+    """The same for ½x'Hx, one group of coupled variables at a time, which keeps separable directions sparse."""
+    size = hessian.shape[0]
+    diagonal = hessian.diagonal()
+    groups = _coupled_groups(hessian)
+    alone = np.setdiff1d(np.flatnonzero(diagonal), np.concatenate([[], *groups]))
+    found = [(np.arange(len(alone)), alone, np.sqrt(abs(diagonal[alone]) / 2))]
+    signs = list(np.sign(diagonal[alone]))
+    for group in groups:
+        if len(group) > LARGEST_BLOCK:
+            raise TooCoupled
+        block = matrices.dense(hessian[group][:, group])
+        units = np.ones(len(group))
+        for _ in range(4):
+            units *= matrices.power_of_two(np.sqrt((abs(block) / units / units[:, None]).max(axis=0)))
+        block = block / units / units[:, None]
+        vectors, block_signs = _eigenvectors(block, float(np.linalg.norm(block)))
+        rows, columns, values = matrices.entries(_cleaned(vectors) * units)
+        found.append((rows + len(signs), group[columns], values))
+        signs += list(block_signs)
+    rows, columns, values = (np.concatenate(part) for part in zip(*found, strict=True))
+    return matrices.from_entries(rows, columns, values, (len(signs), size)), np.array(signs)
+
+
+def _coupled_groups(hessian: Matrix) -> list[np.ndarray]:
+    """The connected components of two or more variables."""
+    rows, columns, _ = matrices.entries(hessian)
+    labels = np.arange(hessian.shape[0])
+    while (labels[rows] != labels[columns]).any():
+        np.minimum.at(labels, labels[rows], labels[columns])
+        while (labels[labels] != labels).any():
+            labels = labels[labels]
+    coupled = np.unique(rows[rows != columns])
+    coupled = coupled[np.argsort(labels[coupled], kind="stable")]
+    return np.split(coupled, np.flatnonzero(np.diff(labels[coupled])) + 1) if len(coupled) else []
+
+
+def _eigenvectors(hessian: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
+    values, vectors = np.linalg.eigh(hessian)
+    kept = abs(values) > FLAT * size / 10
+    return (vectors[:, kept] * np.sqrt(abs(values[kept]) / 2)).T, np.sign(values[kept])
+
+
+def _cleaned(vectors: np.ndarray) -> np.ndarray:
+    return np.where(abs(vectors) > 1e-14 * abs(vectors).max(axis=1, keepdims=True, initial=0.0), vectors, 0.0)

@@ -1,0 +1,85 @@
+"""Scaling by powers of two, so that tolerances mean the same whatever units the model uses.
+
+The units of the variables minimise the squared logarithms of all coefficients, right-hand sides and bounds (Curtis
+and Reid, "On the automatic scaling of matrices for Gaussian elimination"). That choice does not depend on the units
+that the model came in.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_lowrank.problem import matrices
+from pyomo_lowrank.problem.polyhedron import Forms, Polyhedron
+from pyomo_lowrank.problem.problem import Problem
+
+HARMLESS = 5
+"""A model whose units are all within 2^5 of one keeps its own."""
+
+
+def column_units(problem: Problem) -> np.ndarray:
+    region, base, size = problem.region, problem.base, problem.region.size
+    nearest = _nearest_side(region.row_low, region.row_high)
+    bounded = np.flatnonzero(bounds := _nearest_side(region.low, region.high))
+    objective = [problem.forms, base.left, base.right, Forms.linear(base.linear[None])]
+    blocks = [Forms(region.matrix, nearest), Forms(matrices.units(bounded, size), bounds[bounded]), *objective]
+    if base.hessian is not None:
+        blocks.append(Forms(np.sqrt(abs(base.hessian.diagonal()))[None], np.zeros(1)))
+    rows, columns, values = matrices.entries(Forms.join(blocks).homogeneous().matrix)
+    # The constant column has unit one, as do integer variables.
+    logs = _least_squares(rows, columns, np.log2(abs(values)), size + 1, np.append(problem.integers, size))[:size]
+    return np.exp2(logs.round()) if abs(logs).max(initial=0.0) > HARMLESS else np.ones(size)
+
+
+def _nearest_side(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The smaller of the sides that are finite and not zero, or zero."""
+    sizes = np.minimum(*(np.where(side != 0, abs(side), np.inf) for side in (low, high)))
+    return np.where(np.isinf(sizes), 0.0, sizes)
+
+
+def _least_squares(rows: np.ndarray, columns: np.ndarray, logs: np.ndarray, size: int, fixed: np.ndarray) -> np.ndarray:
+    """Column terms c that, with the best row terms r, minimise Σ (log + r + c)²: by conjugate gradients."""
+    if not len(rows):
+        return np.zeros(size)
+    in_row, in_column = np.maximum(np.bincount(rows), 1), np.maximum(np.bincount(columns, minlength=size), 1)
+    free = np.ones(size)
+    free[fixed] = 0
+
+    def centred(values: np.ndarray) -> np.ndarray:
+        return free * np.bincount(columns, values - (np.bincount(rows, values) / in_row)[rows], size)
+
+    solution, residual = np.zeros(size), -centred(logs)
+    direction = step = residual / in_column
+    for _ in range(100):
+        norm, image = residual @ step, centred(direction[columns])
+        if norm < 1e-3 or (curvature := direction @ image) <= 0:
+            break
+        solution, residual = solution + norm / curvature * direction, residual - norm / curvature * image
+        step = residual / in_column
+        direction = step + (residual @ step) / norm * direction
+    return solution
+
+
+def scale(problem: Problem, units: np.ndarray) -> tuple[Problem, np.ndarray]:
+    """The problem in the variables x/units with rows of size one, and the factors that the rows got."""
+    region = problem.region
+
+    def levelled(forms: Forms) -> tuple[Forms, np.ndarray]:
+        forms = forms.scaled(np.ones(len(forms)), units)
+        factors = 1 / matrices.power_of_two(matrices.row_sizes(forms.matrix))
+        return forms.scaled(factors), factors
+
+    rows, factors = levelled(region.rows)
+    sides = (region.row_low * factors, region.row_high * factors, region.low / units, region.high / units)
+    scaled = replace(
+        problem,
+        region=Polyhedron(rows.matrix, *sides),
+        base=problem.base.scaled(1.0, units),
+        forms=problem.forms.scaled(np.ones(len(problem.forms)), units),
+        exclusive=tuple(levelled(group)[0] for group in problem.exclusive),
+        level=None if problem.level is None else problem.level * units,
+        steps=np.minimum(1.0, 1 / units),
+    )
+    return scaled, factors

@@ -1,0 +1,1 @@
+"""From a Pyomo model to a `Problem`. Every refusal of a model starts here."""

@@ -1,0 +1,214 @@
+"""A whole model as a scaled `Problem`, with what it takes to carry a solution back."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+
+from pyomo_lowrank.calculus import graph
+from pyomo_lowrank.calculus.graph import Node
+from pyomo_lowrank.errors import UnsupportedModelError
+from pyomo_lowrank.problem import matrices, scaling
+from pyomo_lowrank.problem.polyhedron import Forms, Polyhedron
+from pyomo_lowrank.problem.problem import Problem, Restriction
+from pyomo_lowrank.reading.definitions import Definitions, is_orthogonality
+from pyomo_lowrank.reading.functions import Condition
+from pyomo_lowrank.reading.refusals import refusal
+from pyomo_lowrank.reading.rows import INFINITY, Row, Rows
+from pyomo_lowrank.reading.terms import Terms, forms_of
+
+
+class Divided(NamedTuple):
+    """`definitions.Divisor`, with graphs for its forms."""
+
+    component: Any
+    divisor: Node
+    sign: float
+    numerator: Node | None
+
+
+class Nonlinear(NamedTuple):
+    """A nonlinear row, which is linear if its node is a ratio."""
+
+    restriction: Restriction
+    row: Row
+
+
+class Orthogonal(NamedTuple):
+    """Σ products compared with zero: each product is zero if none of them can be negative."""
+
+    row: Row
+    products: list[tuple[Node, Node]]
+
+
+@dataclass
+class Pending:
+    """What can be settled only with the ranges of forms on the region."""
+
+    conditions: list[Condition] = field(default_factory=list)
+    divided: list[Divided] = field(default_factory=list)
+    nonlinear: list[Nonlinear] = field(default_factory=list)
+    orthogonal: list[Orthogonal] = field(default_factory=list)
+
+
+@dataclass
+class Reading:
+    problem: Problem
+    """A minimisation in the variables x/units."""
+    pending: Pending
+    variables: list[Any]
+    units: np.ndarray
+    objective: Any
+    sign: float
+    """The model's objective is this times the problem's."""
+    constraints: list[Any]
+    """The component of each row of the region."""
+    row_factors: np.ndarray
+    definitions: list[tuple[Any, Any]]
+
+
+def read(model: Any) -> Reading:
+    try:
+        with PauseGC(), np.errstate(all="ignore"):
+            return _read(model)
+    except RecursionError:
+        raise UnsupportedModelError(
+            f"The model '{model.name}' has an expression that is nested too deeply. Write it as a flat sum."
+        ) from None
+
+
+def _read(model: Any) -> Reading:
+    rows = Rows(model)
+    objective = rows.objective.component
+    sign = 1.0 if objective is None or objective.is_minimizing() else -1.0
+    for row in (rows.objective, *(row for row in rows.constraints if not row.terms.is_affine)):
+        _check_finite(row, rows)
+    definitions = Definitions(rows, sign)
+    definitions.eliminate()
+    size, table = max(len(rows.reader.variables), 1), rows.reader.table
+    linear = [row for row in rows.constraints if row.terms.is_affine]
+    pending, outer = _pending(rows, definitions), graph.times(sign, table.nonlinear(rows.objective.terms))
+    offset = graph.summands(outer)[0]
+    base = rows.objective.terms.quadratic(size).scaled(sign, np.ones(size))
+    low, high, integers = _bounds(rows.reader.variables, {id(variable) for variable, _ in definitions.expressions})
+    problem = Problem(
+        Polyhedron(*_matrix(linear, size), low, high),
+        replace(base, constant=base.constant + offset),
+        forms_of(table.forms, size),
+        graph.total([(1.0, outer)], -offset),
+        integers,
+        tuple(forms_of(group, size) for group in rows.exclusive),
+        floor=definitions.floor,
+        level=_declared_level(objective, rows, size),
+    )
+    units = scaling.column_units(problem)
+    problem, factors = scaling.scale(problem, units)
+    components = [row.component for row in linear]
+    return Reading(
+        problem, pending, rows.reader.variables, units, objective, sign, components, factors, definitions.expressions
+    )
+
+
+def _pending(rows: Rows, definitions: Definitions) -> Pending:
+    table = rows.reader.table
+    pending = Pending([condition for row in (*rows.constraints, rows.objective) for condition in row.conditions])
+    for component, form, sign, top in definitions.divisors:
+        pending.divided.append(Divided(component, table.node(form), sign, top and table.node(top)))
+    for row in rows.constraints:
+        if row.terms.is_affine or (math.isinf(row.low) and math.isinf(row.high)):
+            continue
+        if not is_orthogonality(row):
+            pending.nonlinear.append(Nonlinear(Restriction(table.graph_of(row.terms), row.low, row.high), row))
+            continue
+        products = row.terms.all_products()
+        rows.exclusive += [[left, right] for _, left, right in products]
+        if len(products) > 1 or row.low != row.high:
+            sign = 1.0 if math.isfinite(row.high) else -1.0
+            nodes = [(graph.times(sign * w, table.node(left)), table.node(right)) for w, left, right in products]
+            pending.orthogonal.append(Orthogonal(row, nodes))
+    return pending
+
+
+def _check_finite(row: Row, rows: Rows) -> None:
+    terms, table = row.terms, rows.reader.table
+    nodes = {node for _, root in terms.nodes for node in root.nodes}
+    forms = [terms.affine, *(form for _, *pair in terms.products for form in pair)]
+    forms += [table.forms[node.data] for node in nodes if node.op == "var"]
+    numbers: list[Any] = [np.append(form.values, form.offset) for form in forms]  # type: ignore[attr-defined]
+    numbers += [[entry[2] for entry in terms.entries], [part[0] for part in (*terms.products, *terms.nodes)]]
+    numbers += [
+        np.hstack(node.data if node.op == "sum" else [node.data]) for node in nodes if node.op in ("sum", "pow")
+    ]
+    if not np.isfinite(np.concatenate(numbers)).all():
+        raise _not_finite(row)
+
+
+def _not_finite(row: Row) -> UnsupportedModelError:
+    return refusal(row.component, "has a coefficient that is NaN or infinite", "Check the data.")
+
+
+def _matrix(rows: list[Row], size: int) -> tuple[Any, np.ndarray, np.ndarray]:
+    counts = [len(row.terms.columns) for row in rows]
+    places = np.repeat(np.arange(len(rows)), counts)
+    columns = np.fromiter(chain.from_iterable(row.terms.columns for row in rows), np.int64, len(places))
+    values = np.fromiter(chain.from_iterable(row.terms.values for row in rows), float, len(places))
+    constants = np.array([row.terms.constant for row in rows], dtype=float)
+    if len(bad := np.append(places[~np.isfinite(values)], np.flatnonzero(~np.isfinite(constants)))):
+        raise _not_finite(rows[bad[0]])
+    sides = np.array([(row.low, row.high) for row in rows], dtype=float).reshape(-1, 2).T
+    shifted = np.where(abs(sides - constants) < 1e-15 * abs(constants), 0.0, sides - constants)
+    shifted = np.where(shifted * [[-1], [1]] >= INFINITY, shifted * np.inf, shifted)
+    return matrices.from_entries(places, columns, values, (len(rows), size)), *shifted
+
+
+def _bounds(variables: list[Any], defined: set[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A defined variable, or the stand-in of a model without any, is held at zero."""
+    bounds, integers = [], []
+    whole: dict[int, bool] = {}
+    for column, variable in enumerate(variables):
+        if id(variable.domain) not in whole:
+            whole[id(variable.domain)] = _is_integer(variable)
+        if whole[id(variable.domain)]:
+            integers.append(column)
+        try:
+            low, high = (0.0, 0.0) if id(variable) in defined else variable.bounds
+        except (TypeError, ValueError) as error:
+            raise refusal(variable, f"has a bound that cannot be evaluated ({error})", "Check the data.") from None
+        bounds.append((-math.inf if low is None else low, math.inf if high is None else high))
+    low, high = np.array(bounds or [(0.0, 0.0)], dtype=float).T
+    if len(bad := np.flatnonzero(np.isnan(low) | np.isnan(high))):
+        raise refusal(variables[bad[0]], "has a bound that is NaN", "Check the data.")
+    low, high = np.where(low <= -INFINITY, -np.inf, low), np.where(high >= INFINITY, np.inf, high)
+    low[integers], high[integers] = np.ceil(low[integers] - 1e-9), np.floor(high[integers] + 1e-9)
+    return low, high, np.array(integers, dtype=int)
+
+
+def _is_integer(variable: Any) -> bool:
+    start, end, step = variable.domain.get_interval() or (None, None, None)
+    if step == 0 or (step == 1 and all(side is None or float(side).is_integer() for side in (start, end))):
+        return step == 1
+    raise refusal(variable, f"has the domain {variable.domain}, which has gaps", "Use Reals or Integers with bounds.")
+
+
+def _declared_level(objective: Any, rows: Rows, size: int) -> np.ndarray | None:
+    """The coefficients of the declared level, or of its numerator. It may be stale, so it only settles choices."""
+    if (level := getattr(objective, "declared_level", None)) is None:
+        return None
+    reader = type(rows.reader)()
+    try:
+        terms: Terms = reader.read(objective, level)[0]
+    except UnsupportedModelError:
+        return None
+    tops = [
+        b.data for _, node in terms.nodes for b, p in graph.factors(graph.multiple(node)[1]) if p > 0 and b.op == "var"
+    ]
+    form = reader.table.forms[tops[0]] if tops else terms.affine
+    columns = [rows.reader.columns.get(id(reader.variables[j])) for j in form.columns]
+    if None in columns or not columns:
+        return None
+    return Forms.vectors(forms_of([form._replace(columns=np.array(columns))], size))[0, :-1]

@@ -1,0 +1,1 @@
+"""The Pyomo plugin: options, the choice of method, results and the log."""

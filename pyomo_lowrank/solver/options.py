@@ -1,0 +1,73 @@
+"""The options of `ols`, each declared once."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from pyomo.common.config import Bool, ConfigDict, ConfigValue, In, NonNegativeFloat, NonNegativeInt
+from pyomo.contrib.solver.common.config import BranchAndBoundConfig
+
+UNDERESTIMATORS = [f"u{k}" for k in range(8)]
+
+
+def _share(value: Any) -> float:
+    if not 0 <= float(value) <= 1:
+        raise ValueError(f"expected a number from 0 to 1, got {value}")
+    return float(value)
+
+
+class Subsolver:
+    """Holds a solver instance. Pyomo would call or copy a bare one as the default of a derived configuration."""
+
+    def __init__(self, solver: Any) -> None:
+        self.solver = solver.solver if isinstance(solver, Subsolver) else solver
+
+    def __deepcopy__(self, memo: dict) -> Subsolver:
+        return self
+
+    def __repr__(self) -> str:
+        return repr(self.solver)
+
+
+def _subsolver(value: Any) -> str | Subsolver:
+    if isinstance(value, str):
+        return value
+    if not isinstance(value, Subsolver) and not hasattr(value, "solve"):
+        raise ValueError(f"expected the name or an instance of a Pyomo solver, got {value!r}")
+    return Subsolver(value)
+
+
+OPTIONS: dict[str, tuple[Any, Any, str]] = {
+    "method": (In(["auto", "level", "partition", "sweep", "branch_and_bound"]), "auto", "The algorithm."),
+    "subsolver": (_subsolver, "auto", "'auto', or the name or an instance of the Pyomo solver for subproblems."),
+    "subsolver_options": (dict, None, "Options for the subsolver; with 'auto', for HiGHS."),
+    "node_limit": (NonNegativeInt, None, "The most nodes, or intervals of levels, to work on."),
+    "split": (In(["blend", "C1", "C2", "C3"]), "blend", "Where the partition method splits an interval."),
+    "alpha": (_share, None, "Where to split: 0 is the middle, 1 the minimiser of the bound."),
+    "three_way": (Bool, False, "Whether the partition method also splits at the minimiser of the bound."),
+    "skip": (Bool, True, "Whether the sweep skips levels by its underestimation function."),
+    "jump": (Bool, True, "Whether the sweep jumps over levels that the current basis rules out."),
+    "underestimator": (In(["auto", *UNDERESTIMATORS]), "auto", "The tree's relaxation of a quadratic."),
+    "branching": (In(["largest_error", "widest"]), "largest_error", "Which form the tree splits for a quadratic."),
+}
+
+
+class OlsConfig(BranchAndBoundConfig):
+    """Pyomo's options for a branch-and-bound solver, and ours."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        for name, (domain, default, description) in OPTIONS.items():
+            self.declare(name, ConfigValue(default, domain, description))
+        self.get("rel_gap").set_default_value(1e-6)
+        self.get("rel_gap").reset()
+        self.get("rel_gap").set_domain(NonNegativeFloat)
+
+
+def apply(config: ConfigDict, options: Mapping[str, Any]) -> None:
+    for name, value in options.items():
+        if name not in config:
+            known = ", ".join(sorted([*OPTIONS, "rel_gap", "abs_gap", "time_limit"]))
+            raise ValueError(f"'{name}' is not an option of ols. The options are: {known}.")
+        config[name] = value

@@ -1,0 +1,151 @@
+"""A solution in the model's own terms: values, multipliers and the ray."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError
+from pyomo.core.expr.visitor import identify_variables
+
+from pyomo_lowrank.methods.ranges import Ranges
+from pyomo_lowrank.problem.polyhedron import Polyhedron
+from pyomo_lowrank.reading.model import Reading
+from pyomo_lowrank.subsolvers.budget import Budget
+from pyomo_lowrank.subsolvers.routes import Subsolvers
+
+
+class Direction(dict):
+    """A ray, by the names of the variables. A variable itself works as a key too."""
+
+    def __getitem__(self, key: Any) -> float:
+        return super().__getitem__(getattr(key, "name", key))
+
+    def __contains__(self, key: Any) -> bool:
+        return super().__contains__(getattr(key, "name", key))
+
+    def get(self, key: Any, default: Any = None) -> Any:
+        return super().get(getattr(key, "name", key), default)
+
+
+def direction_of(reading: Reading, ray: np.ndarray) -> Direction:
+    steps = ray * reading.units
+    defined = {id(variable) for variable, _ in reading.definitions}
+    pairs = zip(reading.variables, (steps / abs(steps).max() + 0.0).tolist(), strict=False)
+    return Direction({v.name: step for v, step in pairs if id(v) not in defined and v.parent_block() is not None})
+
+
+@contextmanager
+def _assigned(variables: Sequence[Any], values: Sequence[float]) -> Iterator[None]:
+    """The variables hold these values for a moment, and are then as before."""
+    saved = [(variable._value, variable._stale) for variable in variables]
+    try:
+        for variable, value in zip(variables, values, strict=False):
+            variable._value = value
+        yield
+    finally:
+        for variable, state in zip(variables, saved, strict=True):
+            variable._value, variable._stale = state
+
+
+def values_of(reading: Reading, x: np.ndarray) -> list[float] | None:
+    """The value of each variable, or None if Pyomo cannot evaluate the model there, as at the root of −1e-17."""
+    values = (x * reading.units + 0.0).tolist()
+    if not reading.definitions and not any(condition.kind == "nonnegative" for condition in reading.pending.conditions):
+        return values
+    with _assigned(reading.variables, values):
+        try:
+            for variable, expression in reversed(reading.definitions):
+                variable._value = float(expression() if callable(expression) else expression)
+            for condition in reading.pending.conditions:
+                if condition.kind == "nonnegative" and all(
+                    v.value is not None for v in identify_variables(condition.expression)
+                ):
+                    float(condition.expression(exception=False))
+        except (ArithmeticError, TypeError, ValueError):
+            return None
+        return [variable._value for variable in reading.variables]
+
+
+class Loader(SolutionLoader):
+    def __init__(self, model: Any, reading: Reading, x: np.ndarray, values: list[float]) -> None:
+        self._pyomo_model, self._variables, self._values = model, reading.variables, values
+        self._constraints = reading.constraints
+        self._reading: Reading | None = reading
+        self._x = x
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Multipliers are found on request from the arrays, which are not worth sending along."""
+        return {**self.__dict__, "_reading": None}
+
+    def get_number_of_solutions(self) -> int:
+        return 1
+
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
+        return self._by_variable(self._values, vars_to_load)
+
+    def _by_variable(self, values: Sequence[float], wanted: Sequence[Any] | None) -> Mapping[Any, float]:
+        own = ComponentMap(
+            pair for pair in zip(self._variables, values, strict=False) if pair[0].parent_block() is not None
+        )
+        return own if wanted is None else ComponentMap((v, own[v]) for v in wanted if v in own)
+
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+        if self._multipliers is None:
+            raise NoDualsError(NO_MULTIPLIERS)
+        duals = dict(zip(self._constraints, self._multipliers[1], strict=True))
+        return duals if cons_to_load is None else {constraint: duals[constraint] for constraint in cons_to_load}
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
+        if self._multipliers is None:
+            raise NoReducedCostsError(NO_MULTIPLIERS)
+        return self._by_variable(self._multipliers[0], vars_to_load)
+
+    def load_import_suffixes(self) -> None:
+        """A suffix that cannot be filled is left empty: the solution is no worse for it."""
+        suffixes = self._collect_and_clear_import_suffixes()
+        for name, getter in (("dual", self.get_duals), ("rc", self.get_reduced_costs)):
+            if name in suffixes and self._multipliers is not None:
+                suffixes[name].update(getter())
+
+    @property
+    def has_multipliers(self) -> bool:
+        return self._multipliers is not None
+
+    @cached_property
+    def _multipliers(self) -> tuple[list[float], list[float]] | None:
+        """Those of the variables and of the rows, from the linear program with the gradient on the active constraints."""
+        reading, x = self._reading, self._x
+        if reading is None or reading.problem.is_discrete or reading.pending.nonlinear or reading.definitions:
+            return None
+        problem, region = reading.problem, reading.problem.region
+        with np.errstate(all="ignore"):
+            gradient = problem.gradient(x)
+            if not np.isfinite(gradient).all():
+                return None
+            found = Ranges(_tangent_cone(region, x), Subsolvers(Budget())).lowest(gradient)
+        if found.value < -1e-5 * (abs(gradient).max() + problem.variation(x, 0.1 + 0 * x)):
+            return None
+        duals = reading.sign * found.duals + 0.0
+        at_bound = (x == region.low) | (x == region.high)
+        return (duals[: len(x)] * at_bound / reading.units).tolist(), (duals[len(x) :] * reading.row_factors).tolist()
+
+
+NO_MULTIPLIERS = "ols gives multipliers only at a smooth optimum of a continuous model with linear constraints."
+
+
+def _tangent_cone(region: Polyhedron, x: np.ndarray) -> Polyhedron:
+    """The moves of length at most one that the active constraints allow."""
+    values = region.matrix @ x
+    row_low, row_high = (
+        np.where(abs(values - s) <= 1e-7, 0.0, end) for s, end in ((region.row_low, -np.inf), (region.row_high, np.inf))
+    )
+    return replace(
+        region, row_low=row_low, row_high=row_high, low=-1.0 * (x > region.low), high=1.0 * (x < region.high)
+    )

@@ -1,0 +1,135 @@
+"""A subproblem that tries one back end after another until an answer is proved."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_lowrank.problem.polyhedron import Forms, ray
+from pyomo_lowrank.subsolvers.budget import Budget
+from pyomo_lowrank.subsolvers.certificate import Certifier
+from pyomo_lowrank.subsolvers.highs import Highs
+from pyomo_lowrank.subsolvers.program import Answer, Backend, Cuts, Program, Query, Solution, Status
+
+
+class Route(NamedTuple):
+    make: Callable[[Program], Backend]
+    inexact: bool = False
+    """Whether its points are interior ones, worth polishing."""
+
+
+class Checked:
+    """Optimal needs a certificate, unbounded a point and a ray, infeasible two opinions. All else is a failure."""
+
+    def __init__(self, program: Program, routes: list[Route], budget: Budget) -> None:
+        self.certifier, self.routes, self.budget = Certifier(program), routes, budget
+        self.program = self.certifier.program
+        self.backends: dict[int, Backend] = {}
+
+    def solve(
+        self, cost: np.ndarray, low: Any = None, high: Any = None, cuts: Cuts | None = None, *, gap: float = 0.0
+    ) -> Solution:
+        self.budget.check()
+        self.budget.subproblems += 1
+        query = self.certifier.query(cost, low, high, cuts, gap)
+        claims: list[Status] = []
+        for index, route in enumerate(self.routes):
+            answer = self._ask(index, query)
+            if len(answer.x) and (solution := self._accept(query, answer, route.inexact)):
+                if solution.optimal or self.budget.is_spent:
+                    return solution  # an integer program that was cut short still has its point and its bound
+            self.budget.check(nodes=bool(len(self.program.integers)))
+            claims.append(answer.status)
+            if verdict := self._diagnose(query, claims):
+                return verdict
+            self.budget.retries += 1
+        self.budget.failures += 1
+        return Solution(Status.FAILED)
+
+    def _ask(self, index: int, query: Query) -> Answer:
+        try:
+            if index not in self.backends:
+                self.backends[index] = self.routes[index].make(self.program)
+            return self.backends[index].solve(query, self.budget.remaining)
+        except Exception:  # whatever a back end does, the next one gets its turn
+            self.backends.pop(index, None)
+            return Answer(Status.FAILED)
+
+    def _accept(self, query: Query, answer: Answer, inexact: bool) -> Solution | None:
+        if inexact and not len(self.program.integers):
+            if solution := polished(self.certifier, query, answer):
+                return solution
+            if self.program.exact:
+                return None
+        return self.certifier.certify(query, answer)
+
+    def _diagnose(self, query: Query, claims: list[Status]) -> Solution | None:
+        """Settle whether the program is infeasible or unbounded, without trusting the back ends that said so."""
+        if claims[-1] is Status.OPTIMAL and len(claims) == 1 and self.program.is_linear:
+            return None
+        still = query._replace(cost=0 * query.cost)
+        answer = _attempt(self._feasibility, still, self.budget)
+        if answer.status is Status.INFEASIBLE:
+            return Solution(Status.INFEASIBLE, bound=np.inf) if Status.INFEASIBLE in claims else None
+        if not len(answer.x) or not self._feasible(query, answer.x) or (direction := self._descent(query)) is None:
+            return None
+        return Solution(Status.UNBOUNDED, answer.x, -np.inf, direction=direction)
+
+    def _feasible(self, query: Query, x: np.ndarray) -> bool:
+        values = self.certifier.activities(query, x)
+        return bool(np.maximum(query.low - values, values - query.high).max() <= 1e-8 + 1e-13 * abs(x).max())
+
+    @cached_property
+    def _feasibility(self) -> Backend:
+        return Highs(replace(self.program, hessian=None, squares=None), self.budget, {})
+
+    @cached_property
+    def _rays(self) -> tuple[Backend, Certifier]:
+        """The directions of length at most one along which nothing curves."""
+        program = self.program
+        region = program.region.directions()
+        region = replace(region, low=np.maximum(region.low, -1.0), high=np.minimum(region.high, 1.0))
+        if program.hessian is not None:
+            region = region.restricted(Forms.linear(program.hessian), 0.0, 0.0)
+        if program.squares:
+            region = region.restricted(program.squares, 0.0, 0.0)
+        certifier = Certifier(Program(region, program.forms, program.pattern))
+        return Highs(certifier.program, self.budget, {}), certifier
+
+    def _descent(self, query: Query) -> np.ndarray | None:
+        region, first = self.program.region, self.program.parts[2].start
+        if np.isfinite(region.high - region.low).all():
+            return None
+        backend, certifier = self._rays
+        fixed = certifier.program.parts[2].start
+        low, high = (
+            np.append(own[:fixed], np.where(np.isinf(asked[first:]), asked[first:], 0.0))
+            for own, asked in ((certifier.low, query.low), (certifier.high, query.high))
+        )
+        cost = query.cost / (abs(query.cost).max() or 1.0)
+        answer = _attempt(backend, Query(cost, low, high, query.weights), self.budget)
+        if not len(answer.x) or abs(answer.x).max() < 0.5:
+            return None
+        direction = ray(answer.x)[:-1]
+        falls = cost @ direction < -1e-10 * (abs(cost) @ abs(direction))
+        return direction if falls and region.recedes(direction) else None
+
+
+def _attempt(backend: Backend, query: Query, budget: Budget) -> Answer:
+    with suppress(Exception):
+        return backend.solve(query, budget.remaining)
+    return Answer(Status.FAILED)
+
+
+def polished(certifier: Certifier, query: Query, answer: Answer) -> Solution | None:
+    """The exact solution with the answer's active set, if that is optimal."""
+    from pyomo_lowrank.subsolvers.interior import polish
+
+    with suppress(RuntimeError, ValueError):
+        return certifier.certify(query, polish(certifier.program, query, answer))
+    return None

@@ -1,0 +1,76 @@
+"""DAQP in process: small or dense programs, linear ones too, with warm starts."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import daqp
+import numpy as np
+
+from pyomo_lowrank.problem import matrices
+from pyomo_lowrank.subsolvers.program import Answer, Program, Query, Status
+
+SETTINGS = {"primal_tol": 1e-10, "iter_limit": 20_000}
+ACTIVE, LOWER, IMMUTABLE = 1, 2, 4
+INFEASIBLE, UNBOUNDED = -1, -3
+
+
+def suits(program: Program) -> bool:
+    """Whether dense algebra is faster here than sparse."""
+    size, rows = program.region.size, len(program.region.row_low) + len(program.forms) + len(program.pattern)
+    entries = matrices.count(program.region.matrix)
+    if len(program.integers) or size * rows > 2e6:
+        return False
+    if program.is_linear:
+        return not program.exact and (size <= 80 or (size <= 700 and entries >= size * size / 8))
+    curved = 0 if program.hessian is None else matrices.count(program.hessian)
+    return size <= 400 or (size <= 1500 and entries + curved >= size * size / 8)
+
+
+class Daqp:
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.size = size = program.region.size
+        self.forms = matrices.dense(program.forms.matrix)
+        self.matrix = np.vstack(
+            [matrices.dense(program.region.matrix), self.forms, np.zeros((len(program.pattern), size))]
+        )
+        self.hessian = np.zeros((size, size)) if program.hessian is None else matrices.dense(program.hessian).copy()
+        if program.squares:
+            squares = matrices.dense(program.squares.matrix)
+            self.hessian += 2 * squares.T @ squares
+        self.model: Any = None
+        self.weights = np.zeros(program.pattern.shape)
+        self.multipliers = np.zeros(size + len(self.matrix))
+        self.kinds = b""
+
+    def solve(self, query: Query, seconds: float) -> Answer:
+        model, self.model = self.model, None
+        changes: dict[str, np.ndarray] = {}
+        if self.weights.size and (query.weights != self.weights).any():
+            self.weights = query.weights
+            self.matrix[-len(self.weights) :] = self.program.cut_matrix(self.weights) @ self.forms
+            changes["A"] = self.matrix
+        # DAQP remembers which constraints were equalities or active, so it is told anew when their kinds change.
+        width = query.high - query.low
+        equal = width < 1e-10
+        kinds = equal.tobytes() + (width == np.inf).tobytes()
+        if model is None or kinds != self.kinds or changes:
+            self.kinds, changes["sense"] = kinds, self._sense(query, equal)
+        if model is None:
+            model = daqp.Model()
+            flag, _ = model.setup(self.hessian, query.cost, self.matrix, query.high, query.low, changes["sense"])
+            model.settings = SETTINGS
+        else:
+            flag = model.update(f=query.cost, bupper=query.high, blower=query.low, **changes)
+        if flag >= 0:
+            x, _, flag, info = model.solve()
+        if flag <= 0:
+            self.multipliers = 0 * self.multipliers
+            return Answer({INFEASIBLE: Status.INFEASIBLE, UNBOUNDED: Status.UNBOUNDED}.get(flag, Status.FAILED))
+        self.model, self.multipliers = model, info["lam"]
+        return Answer(Status.OPTIMAL, x, -self.multipliers[self.size :])
+
+    def _sense(self, query: Query, equal: np.ndarray) -> np.ndarray:
+        at_low, at_high = (self.multipliers < 0) & (query.low > -np.inf), (self.multipliers > 0) & (query.high < np.inf)
+        return np.where(equal, ACTIVE | IMMUTABLE, at_low * (ACTIVE | LOWER) + at_high * ACTIVE).astype(np.intc)

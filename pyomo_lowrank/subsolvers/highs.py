@@ -1,0 +1,104 @@
+"""HiGHS in process: sparse linear programs with warm starts, integer programs, and quadratic ones as a last resort."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from pyomo_lowrank.subsolvers.budget import Budget
+from pyomo_lowrank.subsolvers.program import Answer, Lifted, Program, Query, Status
+
+OPTIONS = {
+    "output_flag": False,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "mip_feasibility_tolerance": 1e-9,
+    "mip_rel_gap": 0.0,
+    "small_matrix_value": 1e-12,
+    "qp_iteration_limit": 100_000,
+}
+DUAL_SIMPLEX, PRIMAL_SIMPLEX = 1, 4
+STATUSES = {
+    highspy.HighsModelStatus.kOptimal: Status.OPTIMAL,
+    highspy.HighsModelStatus.kInfeasible: Status.INFEASIBLE,
+    highspy.HighsModelStatus.kUnbounded: Status.UNBOUNDED,
+    highspy.HighsModelStatus.kUnboundedOrInfeasible: Status.UNBOUNDED,
+}
+
+
+def configure(highs: Any, options: dict[str, Any]) -> list[str]:
+    """Set the options, and return those that HiGHS rejects."""
+    return [name for name, value in options.items() if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk]
+
+
+class Highs:
+    """`warm` keeps the model and its basis between solves; otherwise each solve starts afresh."""
+
+    def __init__(self, program: Program, budget: Budget, options: dict[str, Any], warm: bool = True) -> None:
+        self.program, self.lifted, self.budget = program, Lifted(program), budget
+        self.warm = warm and program.is_linear and not len(program.integers)
+        self.highs: Any = highspy.Highs()
+        configure(self.highs, {**OPTIONS, "presolve": "off" if self.warm else "choose", **options})
+        self.last: Query | None = None
+        if len(program.integers):
+            self.highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(budget.interrupted))
+
+    def solve(self, query: Query, seconds: float) -> Answer:
+        highs, last, self.last = self.highs, self.last, None
+        if last is None:
+            self._load(query)
+        else:
+            self._update(query, last)
+        # The limit counts from the first solve of this instance.
+        highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 0.0))
+        highs.setOptionValue("mip_abs_gap", float(query.gap))
+        if len(self.program.integers):
+            highs.setOptionValue("mip_max_nodes", int(min(self.budget.node_limit - self.budget.nodes, 2**31 - 1)))
+        highs.run()
+        status = STATUSES.get(highs.getModelStatus(), Status.FAILED)
+        if self.warm and status is not Status.FAILED:
+            self.last = query
+        solution = highs.getSolution()
+        if len(self.program.integers):
+            self.budget.nodes += max(highs.getInfo().mip_node_count, 0)
+            x = np.array(solution.col_value[: self.lifted.size] if solution.value_valid else [])
+            return Answer(status, x, bound=highs.getInfo().mip_dual_bound)
+        if status is not Status.OPTIMAL:
+            return Answer(status)
+        return self.lifted.answer(query, np.array(solution.col_value), np.array(solution.row_dual))
+
+    def _load(self, query: Query) -> None:
+        lifted, highs = self.lifted, self.highs
+        (low, row_low), (high, row_high) = lifted.sides(query.low, -np.inf), lifted.sides(query.high, np.inf)
+        matrix = lifted.matrix(query.weights)
+        kinds = np.zeros(lifted.columns, dtype=np.int32)
+        kinds[self.program.integers] = int(highspy.HighsVarType.kInteger)
+        shape = (lifted.columns, len(row_low), matrix.nnz, int(highspy.MatrixFormat.kRowwise), 1, 0.0)
+        highs.passModel(
+            *shape, lifted.cost(query), low, high, row_low, row_high, matrix.indptr, matrix.indices, matrix.data, kinds
+        )
+        highs.setOptionValue("simplex_strategy", DUAL_SIMPLEX)
+        if not self.program.is_linear:
+            lower = sparse.csc_array(sparse.tril(lifted.hessian()))
+            triangular = int(highspy.HessianFormat.kTriangular)
+            highs.passHessian(lifted.columns, lower.nnz, triangular, lower.indptr, lower.indices, lower.data)
+
+    def _update(self, query: Query, last: Query) -> None:
+        lifted, highs, (_, _, forms, cuts) = self.lifted, self.highs, self.program.parts
+        changed = np.flatnonzero(query.cost != last.cost)
+        highs.changeColsCost(len(changed), changed, query.cost[changed])
+        moved = (query.low != last.low) | (query.high != last.high)
+        if len(columns := np.flatnonzero(moved[forms])):
+            low, high = query.low[forms][columns], query.high[forms][columns]
+            highs.changeColsBounds(len(columns), lifted.size + columns, low, high)
+        for cut in np.flatnonzero(moved[cuts]).tolist():
+            highs.changeRowBounds(lifted.first_cut + cut, query.low[cuts][cut], query.high[cuts][cut])
+        if reweighted := bool((query.weights != last.weights).any()):
+            new, old = (self.program.cut_matrix(q.weights) for q in (query, last))
+            for cut, form in zip(*(new != old).nonzero(), strict=True):
+                highs.changeCoeff(lifted.first_cut + cut, lifted.size + form, new[cut, form])
+        # A basis stays feasible while only costs change.
+        highs.setOptionValue("simplex_strategy", DUAL_SIMPLEX if reweighted or moved.any() else PRIMAL_SIMPLEX)
