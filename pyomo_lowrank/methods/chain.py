@@ -69,7 +69,7 @@ class Branch:
     def stretch(self, start: Station) -> list[Span]:
         """The whole branch."""
         last = self.image.end(1, -self.signs[1])
-        if not start.xi < -last.value - 1e-13 * abs(last.value) * math.isfinite(last.value):
+        if start.xi >= -last.value or math.isclose(start.xi, -last.value, rel_tol=1e-13):
             return []
         end = self.station(-last.value)
         if end.theta == -math.inf:

@@ -21,6 +21,7 @@ from pyomo_lowrank.methods.image import Image
 ROUNDS = 70
 MOST_CELLS = 40_000
 MOST_SERIES = 24
+FAR = 1e14
 Levels = tuple[float, float]
 
 
@@ -84,34 +85,29 @@ class Interior:
 
     def run(self) -> float:
         """A bound on all that the outlines do not bound."""
-        walls = (
-            np.array(self.bottomless[self.trend]) if self.trend else np.repeat(self.walls, 1 + (len(self.walls) == 1))
-        )
-        low, high = (
-            np.array([np.full(len(walls) - 1, side), levels])
-            for side, levels in zip(self.box[0], (walls[:-1], walls[1:]), strict=True)
-        )
+        levels = np.array(self.bottomless[self.trend] if self.trend else self.walls)
+        levels = np.repeat(levels, 2) if len(levels) == 1 else levels
+        low = np.array([np.full(len(levels) - 1, self.box[0, 0]), levels[:-1]])
+        high = np.array([np.full(len(levels) - 1, self.box[0, 1]), levels[1:]])
         closed = math.inf
         for _ in range(ROUNDS):
             self.search.budget.count_node()
-            low, high = subdivide(low, high, self.units, 4)
-            bounds, low, high = self._bounded(low, high)
+            bounds, low, high = self._bounded(*subdivide(low, high, self.units, 4))
             if len(bounds):
                 self._visit(low, high, bounds)
-            at_edge = self._edges(low, high).any(axis=(0, 1))
-            unsettled = bounds < np.where(at_edge, self.search.goal(self.search.best), self.search.cutoff)
-            unsettled &= bounds < self._values(low, high) - 0.5 * self.search.tolerance + np.where(
-                at_edge, np.inf, self._beats(low, high)
-            )
+            unsettled = bounds < self._goals(low, high)
             closed = min(closed, bounds[~unsettled].min(initial=np.inf))
             low, high, bounds = low[:, unsettled], high[:, unsettled], bounds[unsettled]
-            if not 0 < len(bounds) <= MOST_CELLS:
+            if not 0 < len(bounds) <= MOST_CELLS or (abs(self._centres(low, high)).T > FAR * np.array(self.units)).any():
                 break
         return float(min(closed, bounds.min(initial=np.inf)))
 
-    def _beats(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """+∞ for the cells whose centre is better than anything reached, which no narrowness can settle."""
-        return np.where(self._values(low, high) < self.search.best - 0.1 * self.search.tolerance, np.inf, 0.0)
+    def _goals(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The bound that settles each cell. One whose centre is no better than the best needs only to be narrow."""
+        search, values = self.search, self._values(low, high)
+        narrow = np.where(values < search.best - 0.1 * search.tolerance, np.inf, values - 0.5 * search.tolerance)
+        at_edge = self._edges(low, high).any(axis=(0, 1))
+        return np.where(at_edge, search.goal(search.best), np.minimum(search.cutoff, narrow))
 
     def _values(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         return np.fmin(graph.evaluate(self.image.phi, self._centres(low, high)) + np.zeros(low.shape[1]), np.inf)

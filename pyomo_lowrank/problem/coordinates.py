@@ -45,7 +45,8 @@ def affine_in(weights: np.ndarray, indices: Sequence[int]) -> Node:
     return graph.total(zip(weights[:-1].tolist(), map(graph.variable, indices), strict=True), float(weights[-1]))
 
 
-def low_rank(problem: Problem) -> RankOne | RankTwo | None:
+def low_rank(problem: Problem, with_ratio: bool = False) -> RankOne | RankTwo | None:
+    """`with_ratio` passes over two affine forms, which any objective of a model with two variables has."""
     if len(problem.outer.variables) > MOST_FORMS:
         return None
     forms, root = problem.whole
@@ -58,10 +59,11 @@ def low_rank(problem: Problem) -> RankOne | RankTwo | None:
     ratios = _ratios(root)
     candidates: list[Sequence[Pair]] = [affine] if len(basis) == 1 else []
     candidates += [[ratio] for ratio in ratios[:1] if len(basis) <= 2]
-    if len(basis) == 2:
+    if len(basis) == 2 and not with_ratio:
         candidates.append(affine)
     if len(basis) <= 4 and ratios:
-        candidates += islice(combinations([*ratios, *((index, None) for index in order)], 2), 100)
+        pairs_of_any = combinations([*ratios, *((index, None) for index in order)], 2)
+        candidates += islice((pair for pair in pairs_of_any if pair[0][1] is not None), 100)
     for pairs in candidates:
         quantities = [Ratio.affine(vectors[n]) if d is None else Ratio(vectors[n], vectors[d]) for n, d in pairs]
         if len(pairs) == 2 and not _is_level(quantities[1], problem.level):

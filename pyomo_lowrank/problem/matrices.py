@@ -9,7 +9,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+
+
+class _Sparse:
+    """`scipy.sparse`, imported at first use: under Pyomo that takes a second, and small models never need it."""
+
+    def __getattr__(self, name: str) -> Any:
+        import scipy.sparse
+
+        return getattr(scipy.sparse, name)
+
+
+sparse = _Sparse()
 
 Matrix = Any
 """A NumPy array or a SciPy CSR array."""

@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_lowrank.problem import matrices
-from pyomo_lowrank.problem.matrices import Matrix
+from pyomo_lowrank.problem.matrices import Matrix, sparse
 from pyomo_lowrank.problem.polyhedron import Forms
 
 FLAT = 1e-12

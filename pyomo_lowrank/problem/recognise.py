@@ -33,23 +33,33 @@ def structures(problem: Problem) -> Iterator[Structure]:
     quadratic = problem.outer.is_constant
     if quadratic and problem.base.convex:
         yield ConvexProgram(replace(problem.base.convex, constant=problem.value(0 * problem.base.linear)))
-    low = None
-    if quadratic or problem.base.hessian is None or len(problem.base.linear) <= 50:
-        with suppress(TooCoupled):
-            low = low_rank(problem) if _may_have_rank_two(problem.base) else None
-    early = isinstance(low, RankOne) or (isinstance(low, RankTwo) and low.is_affine)
-    if low and early:
-        yield low
-    if special := rank_three(problem):
-        yield special
-    if low and not early:
-        yield low
+    yield from _of_low_rank(problem)
     if fractional := None if quadratic else largest_ratio(problem) or sharpe(problem):
         yield fractional
     if quadratic:
         yield Multiplicative(len(problem.base.difference[1]))
     else:
         yield General(len({index for node in problem.graphs for index in node.variables}))
+
+
+def _of_low_rank(problem: Problem) -> Iterator[RankOne | RankTwo | RankThree]:
+    """Two affine forms come before rank three, and that before ratios; but ratios before forms that only span them."""
+    low = None
+    with suppress(TooCoupled):
+        low = low_rank(problem) if _may_have_rank_two(problem.base) else None
+    is_polygon = isinstance(low, RankTwo) and low.is_affine
+    plain = isinstance(low, RankOne) or (is_polygon and len(problem.outer.variables) <= 2)
+    if low and plain:
+        yield low
+    three = rank_three(problem)
+    if low and three and is_polygon and not plain:
+        yield low
+    if three:
+        yield three
+    if is_polygon and (ratios := low_rank(problem, with_ratio=True)):
+        yield ratios
+    if low and not plain and not (three and is_polygon):
+        yield low
 
 
 def _may_have_rank_two(base: Quadratic) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields
@@ -34,17 +35,17 @@ CONDITIONS = {
 }
 
 
-def prepare(config: Any) -> tuple[Subsolvers, Settings]:
-    """What a run needs from the options. The clock starts here."""
+def prepare(config: Any, start: float | None = None) -> tuple[Subsolvers, Settings]:
+    """What a run needs from the options. `start` is when the clock started, if not now."""
     limits = (math.inf if limit is None else limit for limit in (config.time_limit, config.node_limit))
     subsolver = getattr(config.subsolver, "solver", config.subsolver)
-    subsolvers = Subsolvers(Budget(*limits), subsolver, config.subsolver_options)  # type: ignore[arg-type]
+    subsolvers = Subsolvers(Budget(*limits, start or time.perf_counter()), subsolver, config.subsolver_options)  # type: ignore[arg-type]
     chosen = {field.name: config[field.name] for field in fields(Settings)}
     return subsolvers, Settings(**{name: value for name, value in chosen.items() if value is not None})
 
 
-def solve(model: Any, config: Any) -> Results:
-    subsolvers, settings = prepare(config)
+def solve(model: Any, config: Any, start: float) -> Results:
+    subsolvers, settings = prepare(config, start)
     budget, reading = subsolvers.budget, read(model)
     log, dispatcher = Log(config.tee, reading, budget), Dispatcher(reading, subsolvers, settings, config.method)
     dispatcher.announce = lambda plan: log.plan(described(plan.structure, reading), plan.method)

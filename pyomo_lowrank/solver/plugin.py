@@ -65,13 +65,13 @@ class Ols(SolverBase):
 
     def _run(self, model: Any, *layers: Mapping[str, Any]) -> Results:
         """Solve without loading. Later layers of options win over earlier ones, and all of them end with the call."""
+        started, clock = datetime.datetime.now(datetime.timezone.utc), time.perf_counter()
         from pyomo_lowrank.solver import driver
 
-        started, clock = datetime.datetime.now(datetime.timezone.utc), time.perf_counter()
         config = self.config()
         for layer in (self.config.solver_options.value(), *layers):
             known.apply(config, {**(layer.get("solver_options") or {}), **layer})
-        results = driver.solve(model, config)
+        results = driver.solve(model, config, clock)
         results.solver_name, results.solver_version, results.solver_config = self.name, self.version(), config
         results.timing_info.start_timestamp, results.timing_info.wall_time = started, time.perf_counter() - clock
         return results

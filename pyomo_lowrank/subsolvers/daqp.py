@@ -10,7 +10,8 @@ import numpy as np
 from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.subsolvers.program import Answer, Program, Query, Status
 
-SETTINGS = {"primal_tol": 1e-10, "iter_limit": 20_000}
+SETTINGS = {"primal_tol": 2e-10, "eps_prox": -1e-2, "eta_prox": 1e-10, "sing_tol": 1e-14, "pivot_tol": 1e-10}
+"""A singular Hessian is met by proximal steps. With DAQP's own far smaller weight they lose six digits."""
 ACTIVE, LOWER, IMMUTABLE = 1, 2, 4
 INFEASIBLE, UNBOUNDED = -1, -3
 
@@ -59,8 +60,8 @@ class Daqp:
             self.kinds, changes["sense"] = kinds, self._sense(query, equal)
         if model is None:
             model = daqp.Model()
+            model.settings = {**SETTINGS, "iter_limit": 500 + 20 * len(query.low)}
             flag, _ = model.setup(self.hessian, query.cost, self.matrix, query.high, query.low, changes["sense"])
-            model.settings = SETTINGS
         else:
             flag = model.update(f=query.cost, bupper=query.high, blower=query.low, **changes)
         if flag >= 0:

@@ -6,7 +6,6 @@ from typing import Any
 
 import highspy
 import numpy as np
-from scipy import sparse
 
 from pyomo_lowrank.subsolvers.budget import Budget
 from pyomo_lowrank.subsolvers.program import Answer, Lifted, Program, Query, Status
@@ -73,18 +72,16 @@ class Highs:
     def _load(self, query: Query) -> None:
         lifted, highs = self.lifted, self.highs
         (low, row_low), (high, row_high) = lifted.sides(query.low, -np.inf), lifted.sides(query.high, np.inf)
-        matrix = lifted.matrix(query.weights)
+        values, columns, starts = lifted.matrix(query.weights)
         kinds = np.zeros(lifted.columns, dtype=np.int32)
         kinds[self.program.integers] = int(highspy.HighsVarType.kInteger)
-        shape = (lifted.columns, len(row_low), matrix.nnz, int(highspy.MatrixFormat.kRowwise), 1, 0.0)
-        highs.passModel(
-            *shape, lifted.cost(query), low, high, row_low, row_high, matrix.indptr, matrix.indices, matrix.data, kinds
-        )
+        shape = (lifted.columns, len(row_low), len(values), int(highspy.MatrixFormat.kRowwise), 1, 0.0)
+        highs.passModel(*shape, lifted.cost(query), low, high, row_low, row_high, starts, columns, values, kinds)
         highs.setOptionValue("simplex_strategy", DUAL_SIMPLEX)
         if not self.program.is_linear:
-            lower = sparse.csc_array(sparse.tril(lifted.hessian()))
+            values, columns, starts = lifted.triangle()
             triangular = int(highspy.HessianFormat.kTriangular)
-            highs.passHessian(lifted.columns, lower.nnz, triangular, lower.indptr, lower.indices, lower.data)
+            highs.passHessian(lifted.columns, len(values), triangular, starts, columns, values)
 
     def _update(self, query: Query, last: Query) -> None:
         lifted, highs, (_, _, forms, cuts) = self.lifted, self.highs, self.program.parts

@@ -23,8 +23,10 @@ class System:
 
     def __init__(self, lifted: Lifted, query: Query) -> None:
         self.lifted, self.query = lifted, query
-        self.hessian, self.cost = lifted.hessian(), lifted.cost(query)
-        self.matrix = sparse.vstack([sparse.eye_array(lifted.columns), lifted.matrix(query.weights)], format="csr")
+        (rows, columns, values), size = lifted.hessian(), lifted.columns
+        self.hessian, self.cost = sparse.csr_array((values, (rows, columns)), shape=(size, size)), lifted.cost(query)
+        own = sparse.csr_array(lifted.matrix(query.weights), shape=(lifted.first_cut + len(query.weights), size))
+        self.matrix = sparse.vstack([sparse.eye_array(size), own], format="csr")
         self.low = np.concatenate(lifted.sides(query.low, -np.inf))
         self.high = np.concatenate(lifted.sides(query.high, np.inf))
 

@@ -20,7 +20,6 @@ from pyomo.contrib.solver.common.results import legacy_termination_condition_map
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from pyomo_lowrank.errors import LowRankError
-from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.problem.polyhedron import Forms, Polyhedron
 from pyomo_lowrank.subsolvers.program import Answer, Lifted, Program, Query, Status
 
@@ -137,7 +136,7 @@ class ManagedModel:
             v[column].domain = pyo.Integers
         m.rows = pyo.ConstraintList()
         self.rows = [*self._fixed_rows(), *map(self._cut, range(cuts))]
-        curved = zip(*(part.tolist() for part in matrices.entries(lifted.hessian())), strict=True)
+        curved = zip(*(part.tolist() for part in lifted.hessian()), strict=True)
         quadratic = pyo.quicksum(h / (1 + (i == j)) * v[i] * v[j] for i, j, h in curved if i <= j)
         m.objective = pyo.Objective(expr=_dot(m.cost.values(), v) + quadratic)
         if not len(program.integers) and not solver.name.startswith("scip"):
@@ -148,8 +147,8 @@ class ManagedModel:
         lows, highs = (
             np.append(side, np.zeros(self.lifted.extra)).tolist() for side in (region.row_low, region.row_high)
         )
-        for start, end, low, high in zip(matrix.indptr, matrix.indptr[1:], lows, highs, strict=False):
-            body = _dot(matrix.data[start:end].tolist(), [self.columns[j] for j in matrix.indices[start:end]])
+        for start, end, low, high in zip(matrix.starts, matrix.starts[1:], lows, highs, strict=False):
+            body = _dot(matrix.values[start:end].tolist(), [self.columns[j] for j in matrix.columns[start:end]])
             if start == end or (math.isinf(low) and math.isinf(high)):
                 yield None
             else:

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.problem.matrices import Matrix
@@ -124,6 +123,19 @@ class Backend(Protocol):
     def solve(self, query: Query, seconds: float) -> Answer: ...
 
 
+class Compressed(NamedTuple):
+    """A matrix by rows, in the order that SciPy takes."""
+
+    values: np.ndarray
+    columns: np.ndarray
+    starts: np.ndarray
+
+
+def _compressed(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, count: int) -> Compressed:
+    order = np.argsort(rows, kind="stable")
+    return Compressed(values[order], columns[order], np.searchsorted(rows[order], np.arange(count + 1)))
+
+
 class Lifted:
     """The program with a column for each form and square, so that it stays sparse and a cut is a short row.
 
@@ -146,18 +158,24 @@ class Lifted:
             np.concatenate([values, -np.ones(self.extra)]),
         )
 
-    def matrix(self, weights: np.ndarray) -> Any:
+    def matrix(self, weights: np.ndarray) -> Compressed:
         rows, columns, values = matrices.entries(self.program.cut_matrix(weights))
         cuts = (rows + self.first_cut, columns + self.size, values)
         rows, columns, values = (np.concatenate(pair) for pair in zip(self._entries, cuts, strict=True))
-        return sparse.csr_array((values, (rows, columns)), shape=(self.first_cut + len(weights), self.columns))
+        return _compressed(rows, columns, values, self.first_cut + len(weights))
 
-    def hessian(self) -> Any:
+    def hessian(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rows, columns and values."""
         own = self.program.hessian
         rows, columns, values = matrices.entries(np.zeros((0, 0)) if own is None else own)
         squares = np.arange(self.size + self.count, self.columns)
-        places = np.append(rows, squares), np.append(columns, squares)
-        return sparse.csr_array((np.append(values, np.full(len(squares), 2.0)), places), shape=(self.columns,) * 2)
+        return np.append(rows, squares), np.append(columns, squares), np.append(values, np.full(len(squares), 2.0))
+
+    def triangle(self) -> Compressed:
+        """The Hessian from its diagonal on."""
+        rows, columns, values = self.hessian()
+        upper = rows <= columns
+        return _compressed(rows[upper], columns[upper], values[upper], self.columns)
 
     def cost(self, query: Query) -> np.ndarray:
         return np.append(query.cost, np.zeros(self.extra))
