@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.graph import Node
 from pyomo_lowrank.calculus.intervals import Interval, Slope
-from pyomo_lowrank.calculus.minimise import expand, lowest_limit
+from pyomo_lowrank.calculus.minimise import expand, lowest_limit, zoom
 from pyomo_lowrank.calculus.series import Tail
 from pyomo_lowrank.methods.image import Image
 
@@ -181,17 +181,22 @@ class Interior:
         limits = []
         for cell in cells[np.argsort(bounds[cells])[:6]]:
             axis, side = (int(index[0]) for index in np.nonzero(edges[:, :, cell]))
-            for other in self._places(1 - axis, low[1 - axis, cell], high[1 - axis, cell]):
+            for other in self._places(axis, self.box[axis, side], low[1 - axis, cell], high[1 - axis, cell]):
                 target = [self.box[axis, side], other][:: 1 - 2 * axis]
                 limits.append((lowest_limit(self._outward(axis, side, (high, low)[side][axis, cell], other)), target))
         for limit, target in sorted(limits)[:3]:
             if limit < search.best - 0.01 * search.tolerance and self.image.reach(target) > limit + search.tolerance:
                 self._pin(target[1] if math.isfinite(target[1]) else centres[1, cells[bounds[cells].argmin()]])
 
-    def _places(self, axis: int, low: float, high: float) -> list[float]:
-        """The middle, and any end that is a wall."""
-        walls = self.walls if axis else self.box[0]
-        return [(low + high) / 2, *(end for end in {low, high} if end in walls)]
+    def _places(self, axis: int, edge: float, low: float, high: float) -> list[float]:
+        """Where on a singular side to try: any end that is a wall, and where φ at the side looks least."""
+
+        def along(s: np.ndarray) -> np.ndarray:
+            far = np.clip(edge, -1e18 * self.units[axis], 1e18 * self.units[axis])
+            return graph.evaluate(self.image.phi, {axis: far, 1 - axis: low + s * (high - low)})
+
+        walls = self.box[0] if axis else self.walls
+        return [low + zoom(along, 0.5, 0.5) * (high - low), *(end for end in {low, high} if end in walls)]
 
     def _visit_point(self, theta: float, xi: float) -> None:
         ends = self._pin(xi)
