@@ -14,3 +14,4 @@ __all__ = [
     "__version__",
 ]
 from pyomo_lowrank.solver import plugin as _plugin  # noqa
+from pyomo_lowrank.transformations import plugin as _transformations  # noqa: F401

@@ -1,0 +1,129 @@
+"""The change of variables of Charnes and Cooper, as in §2.2 of Cambini and D'Inverno, "Rank-two programs involving
+linear fractional functions". With a denominator D(x) = d·x + d₀ that is positive on the region,
+
+    t = 1/D(x),  y = t·x                            variables `t` ≥ 0 and `y`
+    d·y + d₀·t = 1                                  `normalisation`
+    a·x ≤ b  becomes  a·y − b·t ≤ 0                 `rows`, and `bounds` for the bounds that are not zero
+    (c·x + c₀)/D(x)  becomes  c·y + c₀·t            in `objective`; any other ratio stays a ratio
+
+A solution with t = 0 is a direction in which the region never ends, and stands for no point.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_lowrank.calculus import graph
+from pyomo_lowrank.errors import LowRankError
+from pyomo_lowrank.problem import matrices
+from pyomo_lowrank.problem.polyhedron import Forms, Polyhedron
+from pyomo_lowrank.reading.model import Reading
+from pyomo_lowrank.transformations import homogeneous
+from pyomo_lowrank.transformations.common import active, attach, explained, expressions, in_units
+from pyomo_lowrank.transformations.fractional import Fractional
+
+NAME = "charnes_cooper"
+SCOPE = "pyomo_lowrank"
+
+
+class Record(NamedTuple):
+    """What the way back needs. It is kept in the model, so that it is cloned and pickled with it."""
+
+    block: Any
+    variables: list[Any]
+    vanishing: float
+    """A t up to this size is zero."""
+
+
+def rewrite(model: Any, denominator: Any) -> None:
+    with explained(model):
+        fractional = Fractional(model)
+        reading, chosen = fractional.reading, fractional.denominator(denominator)
+        low, high = fractional.range_of(chosen)
+        block = _cone(reading, fractional.problem.region)
+    typical = _typical(low, high)
+    size = 1 if 1e-3 <= typical <= 1e3 else 10.0 ** round(math.log10(typical))  # keeps t clear of solvers' tolerances
+    forms = in_units(fractional.forms, 1 / reading.units)
+    linear = dict(enumerate(expressions(forms, list(block.y.values()), block.t)))
+    block.normalisation = pyo.Constraint(expr=linear[chosen] == size)
+    objective = homogeneous.written(graph.times(reading.sign, fractional.root), linear | {chosen: size}, block.t)
+    replaced = active(model, pyo.Constraint)
+    attach(model, NAME, block, objective)
+    for constraint in replaced:
+        constraint.deactivate()
+    model.private_data(SCOPE)[NAME] = Record(block, reading.variables, 1e-7 * size / typical * math.isinf(high))
+
+
+def _typical(low: float, high: float) -> float:
+    ends = [end for end in (low, high) if 0 < end < math.inf]
+    return math.prod(ends) ** (1 / len(ends)) if ends else 1.0
+
+
+def _cone(reading: Reading, region: Polyhedron) -> Any:
+    """A block with the variables and the rows. Rows past the model's own keep a root or logarithm defined."""
+    block, units, names = pyo.Block(concrete=True), reading.units, _labels(reading.variables)
+    low, high = region.low * units, region.high * units
+    signs = [(0 if least >= 0 else None, 0 if most <= 0 else None) for least, most in zip(low, high, strict=True)]
+    block.y = pyo.Var(names, bounds=dict(zip(names, signs, strict=True)))
+    block.t = pyo.Var(bounds=(0, None), initialize=1)
+    extra = len(region.row_low) - len(reading.constraints)
+    labels = [*_labels(reading.constraints), *(f"domain {k}" for k in range(extra))]
+    factors = 1 / np.append(reading.row_factors, np.ones(extra))
+    rows = region.rows.scaled(factors, 1 / units)
+    block.rows = _sides(block, labels, rows, region.row_low * factors, region.row_high * factors)
+    identity = Forms.linear(matrices.units(np.arange(region.size), region.size))
+    block.bounds = _sides(block, names, identity, np.where(low, low, -np.inf), np.where(high, high, np.inf))
+    return block
+
+
+def _labels(components: list[Any]) -> list[Any]:
+    """Names, unless the components come from several models and share some."""
+    names = [component.name for component in components]
+    return names if len(set(names)) == len(names) else list(range(len(names)))
+
+
+def _sides(block: Any, labels: list[Any], forms: Forms, low: np.ndarray, high: np.ndarray) -> Any:
+    """low·t ≤ forms(y) ≤ high·t, with one constraint for each finite side."""
+    sides, bodies = {}, expressions(forms, list(block.y.values()))
+    for label, body, least, most in zip(labels, bodies, low.tolist(), high.tolist(), strict=True):
+        if least == most:
+            sides[label, "=="] = body - most * block.t == 0
+            continue
+        if math.isfinite(least):
+            sides[label, ">="] = body - least * block.t >= 0
+        if math.isfinite(most):
+            sides[label, "<="] = body - most * block.t <= 0
+    return pyo.Constraint(pyo.Set(initialize=list(sides), dimen=2), rule=sides)
+
+
+def propagate(transformed: Any, original: Any) -> None:
+    """x = y/t. A y that no solver has seen is in no row, so zero will do."""
+    if (record := transformed.private_data(SCOPE).get(NAME)) is None:
+        raise LowRankError(f"The model '{transformed.name}' was not made by lowrank.{NAME}. Pass that model first.")
+    y, t = [variable.value for variable in record.block.y.values()], record.block.t.value
+    if t is None or all(value is None for value in y):
+        raise LowRankError(f"The model '{transformed.name}' holds no solution. Solve it first.")
+    if t <= record.vanishing:
+        raise LowRankError(
+            f"The solution has t = {t:g}, so '{record.block.y.name}' is a direction and not a point: the objective "
+            "approaches its best value along a ray. Solve the original model with 'ols', which tells whether any point "
+            "attains that value, or bound the variables."
+        )
+    targets = [_counterpart(variable, transformed, original) for variable in record.variables]
+    for target, value in zip(targets, y, strict=True):
+        target.set_value((value or 0.0) / t, skip_validation=True)
+
+
+def _counterpart(variable: Any, transformed: Any, original: Any) -> Any:
+    """A variable outside the transformed block was never copied, so it is its own counterpart."""
+    found = variable
+    with suppress(ValueError):
+        found = pyo.ComponentUID(variable, context=transformed).find_component_on(original)
+    if found is None:
+        raise LowRankError(f"The model '{original.name}' has no variable '{variable.name}'. Pass the original model.")
+    return found

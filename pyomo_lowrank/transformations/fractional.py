@@ -1,0 +1,100 @@
+"""A model that the Charnes–Cooper transformation accepts, with each denominator made nonnegative."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.mpec import Complementarity
+
+from pyomo_lowrank.calculus.graph import Node
+from pyomo_lowrank.errors import UnsupportedModelError
+from pyomo_lowrank.methods.search import Settings
+from pyomo_lowrank.problem.coordinates import combination
+from pyomo_lowrank.problem.problem import Problem
+from pyomo_lowrank.reading.domains import Domain, SignChange
+from pyomo_lowrank.reading.expressions import Reader
+from pyomo_lowrank.reading.model import Pending, Reading, read
+from pyomo_lowrank.reading.refusals import brief, refusal
+from pyomo_lowrank.reading.terms import forms_of
+from pyomo_lowrank.solver.dispatch import Dispatcher
+from pyomo_lowrank.subsolvers.budget import Budget
+from pyomo_lowrank.subsolvers.routes import Subsolvers
+from pyomo_lowrank.transformations.common import active, is_linear, objective_of
+
+USE_OLS = "Solve the model with 'ols' instead."
+
+
+class Fractional:
+    """The objective to minimise is `root`, a function of `forms`, which are in the reader's units."""
+
+    def __init__(self, model: Any) -> None:
+        self.objective, self.reading, self.subsolvers = objective_of(model), read(model), Subsolvers(Budget())
+        _check_polyhedron(model, self.reading)
+        domain = Domain(self.reading.problem, self.reading.pending, self.subsolvers, self._least)
+        try:
+            domain.settle()
+        except SignChange:
+            cause = f"has a denominator that changes sign, in {brief(domain.condition.expression)}"
+            raise refusal(self.objective, cause, f"Keep it on one side of zero. Or: {USE_OLS}") from None
+        self.problem, self.ranges = domain.problem, domain.ranges
+        self.forms, self.root = self.problem.whole
+
+    def _least(self, problem: Problem) -> tuple[float, float]:
+        reading = replace(self.reading, problem=problem, pending=Pending())
+        outcome = Dispatcher(reading, self.subsolvers, Settings(), "auto").solve()
+        return outcome.bound, outcome.value
+
+    def range_of(self, index: int) -> tuple[float, float]:
+        low, high = self.ranges.tight(self.forms[[index]])
+        return float(low[0]), float(high[0])
+
+    def denominator(self, wanted: Any) -> int:
+        """The number of the form to clear: the wanted one, or else the first that is not under the declared level."""
+        found = _denominators(self.root)
+        if not found:
+            raise refusal(self.objective, "has no affine denominator", "Solve the model as it is.")
+        if wanted is None:
+            others = [index for index in found if index not in self._under_level(found)]
+            return (others or found)[0]
+        if not (matches := self._under(1 / wanted, found)):
+            raise refusal(self.objective, f"does not divide by {brief(wanted)}", "Check the option 'denominator'.")
+        return matches[0]
+
+    def _under_level(self, candidates: list[int]) -> list[int]:
+        """A declared level may be stale, so it only settles the choice."""
+        if (level := getattr(self.objective, "declared_level", None)) is not None:
+            with suppress(UnsupportedModelError):
+                return self._under(level, candidates)
+        return []
+
+    def _under(self, expression: Any, candidates: list[int]) -> list[int]:
+        """The candidates that are multiples of a denominator of the expression."""
+        reader, variables = Reader(), self.reading.variables
+        reader.variables, reader.columns = list(variables), {id(v): column for column, v in enumerate(variables)}
+        node = reader.table.nonlinear(reader.read(self.objective, expression)[0])
+        if len(reader.variables) > len(variables):
+            return []
+        bottoms = forms_of([reader.table.forms[index] for index in _denominators(node)], len(variables)).vectors()
+        bottoms *= np.append(self.reading.units, 1.0)
+        own = dict(zip(candidates, self.forms[candidates].vectors(), strict=True))
+        return [k for k in candidates if any(combination(own[k], [bottom]) is not None for bottom in bottoms)]
+
+
+def _denominators(root: Node) -> list[int]:
+    """In the order in which they were written."""
+    bases = {node.args[0] for node in root.nodes if node.op == "pow" and node.data < 0}
+    return sorted(base.data for base in bases if base.op == "var")
+
+
+def _check_polyhedron(model: Any, reading: Reading) -> None:
+    for component in (*active(model, pyo.SOSConstraint), *active(model, Complementarity)):
+        raise refusal(component, "is a choice between cases, which the Charnes–Cooper model cannot hold", USE_OLS)
+    for constraint in active(model, pyo.Constraint):
+        if not is_linear(constraint):
+            raise refusal(constraint, "is nonlinear, and Charnes–Cooper takes only linear constraints", USE_OLS)
+    for column in reading.problem.integers:
+        raise refusal(reading.variables[column], "is an integer, which Charnes–Cooper's scaling would lose", USE_OLS)
