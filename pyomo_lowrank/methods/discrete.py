@@ -26,7 +26,13 @@ class Discrete:
 
     def round_in(self, low: np.ndarray, high: np.ndarray) -> None:
         whole = self.integers
-        low[whole], high[whole] = np.ceil(low[whole] - 1e-6), np.floor(high[whole] + 1e-6)
+        low[..., whole], high[..., whole] = np.ceil(low[..., whole] - 1e-6), np.floor(high[..., whole] + 1e-6)
+
+    def holds(self, y: np.ndarray) -> np.ndarray:
+        """For values of the forms, one set to a row, whether they are feasible."""
+        whole = y[:, self.integers]
+        seconds = [np.sort(abs(y[:, group]), axis=1)[:, -2:-1] for group in self.groups]
+        return (np.hstack([abs(whole - whole.round()), *seconds]) <= NEGLIGIBLE).all(axis=1)
 
     def violated(self, y: np.ndarray) -> tuple[Branch, ...]:
         """Branches that cut off these values of the forms, the nearer child last; none if they are feasible."""
@@ -57,7 +63,7 @@ class Discrete:
         return self._around(form, float(np.clip(math.floor(guess + 1e-6), low[form], high[form] - 1)))
 
     def _around(self, form: int, below: float) -> tuple[Branch, ...]:
-        return (form, -math.inf, below), (form, below + 1, math.inf)
+        return ((form,), -math.inf, below), ((form,), below + 1, math.inf)
 
     def _parted(self, members: np.ndarray) -> tuple[Branch, ...]:
         return (members[::2], 0.0, 0.0), (members[1::2], 0.0, 0.0)

@@ -19,7 +19,7 @@ from pyomo_lowrank.methods.discrete import Discrete
 from pyomo_lowrank.methods.factored import Factored
 from pyomo_lowrank.methods.image import Image
 from pyomo_lowrank.methods.search import Search
-from pyomo_lowrank.methods.tree import Branch, Cell, halves
+from pyomo_lowrank.methods.tree import Branch, Cell, Relaxation, halves
 from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.problem.polyhedron import Forms, point
 from pyomo_lowrank.problem.structures import Ratio
@@ -29,7 +29,7 @@ ROUNDS = 6
 """How often one cell is solved again with better cuts or a narrower box."""
 
 
-class Factorable:
+class Factorable(Relaxation):
     def __init__(self, search: Search) -> None:
         problem = search.problem
         self.search, self.size = search, problem.region.size
@@ -105,7 +105,10 @@ class Factorable:
             local.descend(self.search)
         return self.low.copy(), self.high.copy()
 
-    def bound(self, low: np.ndarray, high: np.ndarray) -> Cell:
+    def bound(self, boxes: list[Cell]) -> list[Cell]:
+        return [self._bound(box.low, box.high) for box in boxes]
+
+    def _bound(self, low: np.ndarray, high: np.ndarray) -> Cell:
         search, bound = self.search, -math.inf
         for turn in range(ROUNDS):
             if (cuts := self._cuts(low, high)) is None:

@@ -15,13 +15,13 @@ from pyomo_lowrank.methods import paths
 from pyomo_lowrank.methods.discrete import Discrete
 from pyomo_lowrank.methods.ranges import Empty, Ranges
 from pyomo_lowrank.methods.search import Search
-from pyomo_lowrank.methods.tree import Cell
+from pyomo_lowrank.methods.tree import Cell, Relaxation
 
 MOST_OPEN = 200
 """So many cells without any bound show that branching will not find one."""
 
 
-class Nested:
+class Nested(Relaxation):
     def __init__(self, search: Search, run: Callable[[Search], object]) -> None:
         self.search, self.run, self.discrete = search, run, Discrete(search.problem, 0)
         self.open = 0
@@ -29,7 +29,10 @@ class Nested:
     def root(self) -> tuple[np.ndarray, np.ndarray]:
         return self.discrete.low, self.discrete.high
 
-    def bound(self, low: np.ndarray, high: np.ndarray) -> Cell:
+    def bound(self, boxes: list[Cell]) -> list[Cell]:
+        return [self._bound(box.low, box.high) for box in boxes]
+
+    def _bound(self, low: np.ndarray, high: np.ndarray) -> Cell:
         search, discrete = self.search, self.discrete
         if (inner := self._solved(low, high)) is None:
             return Cell(math.inf, low, high)

@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_lowrank.methods import paths
 from pyomo_lowrank.methods.discrete import Discrete
 from pyomo_lowrank.methods.search import Search
-from pyomo_lowrank.methods.tree import Branch, Cell, halves
+from pyomo_lowrank.methods.tree import Branch, Cell, Relaxation, halves
 from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.problem.polyhedron import Forms, point
 from pyomo_lowrank.problem.underestimators import Underestimator, eigenvectors, underestimator
@@ -37,7 +37,7 @@ def tuned(search: Search) -> Underestimator:
     )
 
 
-class Products:
+class Products(Relaxation):
     def __init__(self, search: Search) -> None:
         problem, settings = search.problem, search.settings
         self.search, self.is_tuned = search, settings.underestimator == "auto"
@@ -51,43 +51,54 @@ class Products:
         forms = Forms.join([own, self.discrete.forms])
         program = Program(problem.region, forms, hessian=self.convex.hessian, squares=self.convex.squares)
         self.subproblem = search.subsolvers.load(program)
+        self.batch = min(512, 200_000 // (problem.region.size + len(problem.region.row_low) + len(forms)))
 
     def root(self) -> tuple[np.ndarray, np.ndarray]:
         if not self.search.problem.is_discrete and self.search.ranges.points:
             self._descend(min(self.search.ranges.points, key=self.search.problem.base))
         return np.append(self.low, self.discrete.low), np.append(self.high, self.discrete.high)
 
-    def bound(self, low: np.ndarray, high: np.ndarray) -> Cell:
+    def bound(self, boxes: list[Cell]) -> list[Cell]:
         search, count = self.search, self.count
-        own = low[:count], high[:count]
-        slopes, constant = self.estimator.plane(*own)
-        found = self.subproblem.solve(self._cost(slopes), low, high, gap=0.1 * search.tolerance)
-        if not found.optimal:
-            return self._without_solution(found, low, high)
-        constant += self.convex.constant
-        errors = self.estimator.errors(found.forms[:count], *own)
-        discrete = self.discrete.violated(found.forms) if len(low) > count else ()
-        error = float(errors.sum())
-        if not discrete and found.value + constant + error < search.value:
-            self._improve(found)
-        bound = found.bound + constant
-        room = search.goal(search.best) - bound
-        if room <= 0:
-            return Cell(bound, low, high)
-        if self.is_tuned and room < math.inf:
-            self._shrink(found, room, low, high)
-        if discrete and (error < 0.5 * room or room == math.inf):
-            return Cell(bound, low, high, discrete)
-        return Cell(bound, low, high, self._branches(found.forms, errors, room, low, high) or discrete)
+        low, high = np.array([box.low for box in boxes]), np.array([box.high for box in boxes])
+        slopes, constant = self.estimator.plane(low[:, :count], high[:, :count])
+        found = self.subproblem.solve_many(self._cost(slopes), low, high, 0.1 * search.tolerance)
+        constant, solved = constant + self.convex.constant, np.ones(len(boxes), dtype=bool)
+        solved[list(found.others)] = False
+        errors = self.estimator.errors(found.forms[:, :count], low[:, :count], high[:, :count])
+        error, feasible = errors.sum(axis=1), solved & self.discrete.holds(found.forms)
+        self._improve(found.x, np.where(feasible, found.value + constant + error, np.inf))
+        bounds = found.bound + constant
+        room = search.goal(search.best) - bounds
+        if self.is_tuned and search.best < math.inf:
+            self._shrink(np.where(solved[:, None], found.form_duals, 0.0), np.maximum(room, 0.0)[:, None], low, high)
+        widths = (high - low)[:, :count]
+        scores = errors if search.settings.branching == "largest_error" else widths
+        chosen = scores.argmax(axis=1).tolist() if count else [0] * len(boxes)
+        spatial = (error > 0.01 * search.tolerance) & (feasible | (error >= 0.5 * room))
+        cells = []
+        for row, (bound, gap) in enumerate(zip(bounds.tolist(), room.tolist(), strict=True)):
+            box, y = (low[row].copy(), high[row].copy()) if gap > 0 else (low[row], high[row]), found.forms[row]
+            if not solved[row]:
+                cells.append(self._without_solution(found.others[row], boxes[row].low, boxes[row].high))
+            elif gap <= 0:
+                cells.append(Cell(bound, *box))
+            else:
+                branches = self._branches(chosen[row], y, gap, *box) if spatial[row] else ()
+                cells.append(Cell(bound, *box, branches or self.discrete.violated(y)))
+        return cells
 
     def _cost(self, slopes: np.ndarray) -> np.ndarray:
-        return self.convex.linear + self.estimator.forms.transposed @ slopes
+        return self.convex.linear + slopes @ self.estimator.forms.matrix
 
-    def _improve(self, found: Solution) -> None:
-        if self.search.problem.poles:
-            paths.visit(self.search, point(found.x))
-        elif self.search.offer(found.x) <= self.search.value and self.is_tuned and self.count:
-            self._descend(found.x)
+    def _improve(self, points: np.ndarray, values: np.ndarray) -> None:
+        search = self.search
+        for row in np.argsort(values).tolist():
+            if not values[row] < search.value:
+                return
+            before = search.value
+            if paths.visit(search, point(points[row])) < before - search.tolerance and self.is_tuned and self.count:
+                self._descend(points[row])
 
     def _descend(self, x: np.ndarray) -> None:
         """Local search: the plane through a point's own forms lies above the concave part, so each step falls."""
@@ -106,30 +117,21 @@ class Products:
                 return
             x, value = found.x, new
 
-    def _shrink(self, found: Solution, room: float, low: np.ndarray, high: np.ndarray) -> None:
-        duals, count = found.form_duals, self.count
-        reach = self.estimator.reach(room, abs(duals[:count]), (high - low)[:count])
-        if len(low) > count:
-            reach = np.append(reach, room / abs(duals[count:]))
-        np.minimum(high, low + reach, out=high, where=duals > 0)
-        np.maximum(low, high - reach, out=low, where=duals < 0)
-        if len(low) > count:
-            self.discrete.round_in(low, high)
+    def _shrink(self, duals: np.ndarray, room: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+        count, reach = self.count, room / abs(duals)
+        reach[:, :count] = self.estimator.reach(room, abs(duals[:, :count]), (high - low)[:, :count])
+        np.fmin(high, low + reach, out=high, where=duals > 0)
+        np.fmax(low, high - reach, out=low, where=duals < 0)
+        self.discrete.round_in(low, high)
 
-    def _branches(
-        self, y: np.ndarray, errors: np.ndarray, room: float, low: np.ndarray, high: np.ndarray
-    ) -> tuple[Branch, ...]:
-        if not self.count or errors.sum() <= 0.01 * self.search.tolerance:
-            return ()
-        by_error = self.search.settings.branching == "largest_error"
-        form = int((errors if by_error else (high - low)[: self.count]).argmax())
+    def _branches(self, form: int, y: np.ndarray, room: float, low: np.ndarray, high: np.ndarray) -> tuple[Branch, ...]:
         least, most = float(low[form]), float(high[form])
         middle, radius = (least + most) / 2, (most - least) / 2
         if radius <= 1e-13 * abs(middle):
             return ()
         if self.is_tuned and radius * radius > room:
             hole = math.sqrt(radius * radius - room)
-            return (form, least, middle - hole), (form, middle + hole, most)
+            return ((form,), least, middle - hole), ((form,), middle + hole, most)
         place = self.alpha * float(y[form]) + (1 - self.alpha) * middle
         return halves(form, place if abs(place - middle) < 0.999 * radius else middle)
 

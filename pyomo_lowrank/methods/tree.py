@@ -16,6 +16,8 @@ import numpy as np
 from pyomo_lowrank.methods.ranges import Undecided
 from pyomo_lowrank.methods.search import Search
 
+SHARE = 0.75
+"""A batch takes at most this share of the open cells."""
 Branch = tuple[Any, float, float]
 """Some of the forms, with the further bounds that one child gives them."""
 
@@ -26,50 +28,55 @@ class Cell(NamedTuple):
     high: np.ndarray
     branches: tuple[Branch, ...] = ()
     """How to split it; nothing if it cannot be."""
+    path: str = ""
+    """Which child it is at each depth."""
 
-    def children(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for forms, least, most in self.branches:
+    def children(self) -> Iterator[Cell]:
+        for turn, (forms, least, most) in enumerate(self.branches):
             low, high = self.low.copy(), self.high.copy()
-            low[forms], high[forms] = np.maximum(low[forms], least), np.minimum(high[forms], most)
-            if not (low > high).any():
-                yield low, high
+            for form in forms:
+                low[form], high[form] = max(low[form], least), min(high[form], most)
+                if low[form] > high[form]:
+                    break
+            else:
+                yield Cell(self.bound, low, high, (), self.path[:60] + "01"[turn])
 
 
 class Relaxation(Protocol):
+    batch: int = 1
+    """How many cells it likes to split at a time."""
+
     def root(self) -> tuple[np.ndarray, np.ndarray]: ...
 
-    def bound(self, low: np.ndarray, high: np.ndarray) -> Cell:
-        """Bound the box, and offer the search what turns up. The cell may leave out what cannot beat the best value."""
+    def bound(self, boxes: list[Cell]) -> list[Cell]:
+        """Bound each box, and offer the search what turns up. A cell may leave out what cannot beat the best value."""
 
 
 def explore(search: Search, relaxation: Relaxation) -> float:
-    queue = Queue(search, Cell(search.floor, *relaxation.root(), (([], 0.0, 0.0),)))
+    queue = Queue(search, Cell(search.floor, *relaxation.root(), (((), 0.0, 0.0),)))
     search.running_bound = queue.bound
-    while cell := queue.next():
-        for low, high in cell.children():
-            search.budget.count_node()
-            child = relaxation.bound(low, high)
-            queue.add(child if child.bound >= cell.bound else child._replace(bound=cell.bound))
+    while parents := queue.take(relaxation.batch):
+        boxes = [box for parent in parents for box in parent.children()]
+        search.budget.count_node(len(boxes))
+        for box, (bound, low, high, branches, _) in zip(boxes, relaxation.bound(boxes) if boxes else [], strict=True):
+            queue.add(Cell(max(box.bound, bound), low, high, branches, box.path))
     return queue.bound()
 
 
 class Queue:
-    """The open cells: the newest first until there is a point to prune with, and then the one with the least bound."""
+    """The open cells: the newest first until there is a point to prune with, and then those with the least bounds."""
 
     def __init__(self, search: Search, root: Cell) -> None:
         self.search, self.serial = search, count()
         self.cells: list[tuple[float, int, Cell]] = [(root.bound, 0, root)]
-        self.current: Cell | None = None
-        self.closed, self.is_heap = math.inf, False
+        self.closed, self.taken, self.goal, self.is_heap = math.inf, math.inf, math.inf, False
 
     def bound(self) -> float:
         least = min((bound for bound, _, _ in (self.cells[:1] if self.is_heap else self.cells)), default=math.inf)
-        return min(
-            least, self.closed, self.search.goal(self.search.best), self.current.bound if self.current else least
-        )
+        return min(least, self.closed, self.taken, self.search.goal(self.search.best))
 
     def add(self, cell: Cell) -> None:
-        if cell.bound >= self.search.goal(self.search.best) or not cell.branches:
+        if cell.bound >= self.goal or not cell.branches:
             self.closed = min(self.closed, cell.bound)
             if cell.bound == -math.inf:
                 raise Undecided("the objective could not be bounded where its forms have no finite range")
@@ -78,17 +85,22 @@ class Queue:
         else:
             self.cells.append((cell.bound, -next(self.serial), cell))
 
-    def next(self) -> Cell | None:
+    def take(self, most: int) -> list[Cell]:
+        """The next cells to split, in the order of the tree, so that each warm start is near."""
+        self.goal, self.taken, cells = self.search.goal(self.search.best), math.inf, []
+        self.taken = self.bound()
         if not self.is_heap and (self.search.best < math.inf or next(self.serial) > 1000):
             heapq.heapify(self.cells)
             self.is_heap = True
-        if not self.cells or (self.is_heap and self.cells[0][0] >= self.search.goal(self.search.best)):
-            self.current = None
-        else:
-            self.current = self.cells[0 if self.is_heap else -1][2]
-            heapq.heappop(self.cells) if self.is_heap else self.cells.pop()
-        return self.current
+        if self.cells and not self.is_heap:
+            cells.append(self.cells.pop()[2])
+        room = (self.search.budget.node_limit - self.search.budget.nodes) / 2
+        most = int(max(1, min(most, room, (len(self.cells) + 1) * SHARE)))
+        while self.is_heap and self.cells and self.cells[0][0] < self.goal and len(cells) < most:
+            cells.append(heapq.heappop(self.cells)[2])
+        self.taken = min((cell.bound for cell in cells), default=math.inf)
+        return sorted(cells, key=lambda cell: cell.path)
 
 
 def halves(form: int, place: float) -> tuple[Branch, ...]:
-    return (form, -math.inf, place), (form, place, math.inf)
+    return ((form,), -math.inf, place), ((form,), place, math.inf)

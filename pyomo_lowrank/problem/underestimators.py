@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -31,15 +32,15 @@ class Secants:
     convex: Convex
     forms: Forms
 
-    def plane(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, float]:
-        """The slopes and the constant of the plane in the forms."""
-        return -(low + high), float(low @ high)
+    def plane(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, Any]:
+        """The slopes and the constant of the plane in the forms. Here and below, boxes may come one to a row."""
+        return -(low + high), (low * high).sum(axis=-1)
 
     def errors(self, y: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """The objective minus the underestimator, shared out among the forms."""
         return (y - low) * (high - y)
 
-    def reach(self, room: float, multipliers: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    def reach(self, room: Any, multipliers: np.ndarray, widths: np.ndarray) -> np.ndarray:
         """How far each form can move from the bound that has this multiplier before the objective rises by `room`."""
         rate = multipliers + widths
         return np.where(multipliers * widths > room, 2 * room / (rate + np.sqrt(rate * rate - 4 * room)), np.inf)
@@ -55,20 +56,20 @@ class Corners:
 
     def planes(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The slopes in the forms, and each product's constant."""
-        c, d = np.split(high if self.at_high else low, 2)
-        return np.append(d, c), -c * d
+        c, d = np.split(high if self.at_high else low, 2, axis=-1)
+        return np.append(d, c, axis=-1), -c * d
 
-    def plane(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, float]:
+    def plane(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, Any]:
         slopes, constants = self.planes(low, high)
-        return slopes, float(constants.sum())
+        return slopes, constants.sum(axis=-1)
 
     def errors(self, y: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """A product's error goes to the wider of its two forms."""
-        c, d = np.split(y - (high if self.at_high else low), 2)
-        first_is_wider = np.greater_equal(*np.split(high - low, 2))
-        return np.append(c * d * first_is_wider, c * d * ~first_is_wider)
+        c, d = np.split(y - (high if self.at_high else low), 2, axis=-1)
+        first_is_wider = np.greater_equal(*np.split(high - low, 2, axis=-1))
+        return np.append(c * d * first_is_wider, c * d * ~first_is_wider, axis=-1)
 
-    def reach(self, room: float, multipliers: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    def reach(self, room: Any, multipliers: np.ndarray, widths: np.ndarray) -> np.ndarray:
         return room / multipliers
 
 

@@ -56,6 +56,8 @@ class Budget:
             self.next_report = elapsed + 1.0
             self.report()
 
-    def count_node(self) -> None:
-        self.check(nodes=True)
-        self.nodes += 1
+    def count_node(self, count: int = 1) -> None:
+        self.check()
+        if self.nodes + count > self.node_limit:
+            raise Stop("node limit")
+        self.nodes += count

@@ -42,11 +42,13 @@ class Certifier:
         self.cost_unit, self.cut_units = 1.0, np.ones(len(program.pattern))
 
     def query(self, cost: np.ndarray, low: Any, high: Any, cuts: Cuts | None, gap: float) -> Query:
-        """The scaled question. The certifier remembers its scales until the next one."""
+        """The scaled question, or one to a row. The certifier remembers its scales until the next call."""
         _, _, forms, cut_rows = self.program.parts
-        all_low, all_high, weights = self.low.copy(), self.high.copy(), self.no_weights
+        blank = np.zeros((*cost.shape[:-1], 1))
+        all_low, all_high, weights = self.low + blank, self.high + blank, self.no_weights
         if low is not None:
-            all_low[forms], all_high[forms] = (low - self.offset) / self.units, (high - self.offset) / self.units
+            all_low[..., forms] = (low - self.offset) / self.units
+            all_high[..., forms] = (high - self.offset) / self.units
         if cuts is not None:
             pattern = self.program.pattern
             weights, shift = cuts.weights * self.units[pattern], (cuts.weights * self.offset[pattern]).sum(axis=1)
@@ -58,42 +60,56 @@ class Certifier:
 
     def activities(self, query: Query, x: np.ndarray) -> np.ndarray:
         """The values of all constraints."""
-        values = self.rows.matrix @ x
+        values = x @ self.rows.transposed
         if not len(query.weights):
-            return np.concatenate([x, values])
+            return np.concatenate([x, values], axis=-1)
         forms = values[len(values) - len(self.units) :]
         return np.concatenate([x, values, (query.weights * forms[self.program.pattern]).sum(axis=1)])
 
     def certify(self, query: Query, answer: Answer) -> Solution | None:
         """The answer in the caller's units, if its point is feasible and its multipliers prove it optimal."""
-        x, (variables, rows, forms, cuts) = answer.x, self.program.parts
-        if len(x) != variables.stop:
+        x, integers = answer.x, self.program.integers
+        if len(x) != self.program.region.size:
             return None
+        if not len(integers):
+            proved, found = self.measure(query, x, answer.duals)
+            return found if proved else None
+        values, value = self.activities(query, x), float(query.cost @ x) * self.cost_unit
+        excess = np.maximum(query.low - values, values - query.high).max()
+        if not excess <= PRIMAL + 1e-13 * abs(x).max() or abs(x[integers] - x[integers].round()).max() > 1e-6:
+            return None
+        forms = values[self.program.parts[2]] * self.units + self.offset
+        return Solution(answer.status, x, value, min(answer.bound * self.cost_unit, value), forms)
+
+    def measure(self, query: Query, x: np.ndarray, duals: np.ndarray) -> tuple[Any, Solution]:
+        """Whether the answer is proved, and what it is. Without cuts there may be many, one to a row."""
+        (_, rows, forms, cuts), unit = self.program.parts, self.cost_unit
         values = self.activities(query, x)
         below, above = values - query.low, query.high - values
-        reach = 1 + float(abs(x).max())
-        if not np.minimum(below, above).min() >= -PRIMAL - 1e-13 * reach or reach > 1e30:
-            return None
-        unit, form_values = self.cost_unit, values[forms] * self.units + self.offset
+        reach = 1 + abs(x).max(axis=-1)
         gradient = query.cost + self.program.curvature(x) if self.curvature_unit else query.cost
-        value = float((query.cost + gradient) @ x) / 2
-        if len(integers := self.program.integers):
-            if abs(x[integers] - x[integers].round()).max() > 1e-6:
-                return None
-            return Solution(answer.status, x, value * unit, min(answer.bound, value) * unit, form_values)
-        duals = np.concatenate([self._reduced_costs(query, gradient, answer.duals), answer.duals])
+        value = ((query.cost + gradient) * x).sum(axis=-1) / 2
+        duals = np.concatenate([self._reduced_costs(query, gradient, duals), duals], axis=-1)
         # Weak duality: the value can fall by at most multiplier × distance to its bound, summed over constraints.
-        gap = float(abs(duals) @ np.minimum(np.where(duals > 0, below, above), reach))
-        if not gap <= DUAL * reach * (abs(query.cost).max() + reach * bool(self.curvature_unit) + 1e-3):
-            return None
+        gap = (abs(duals) * np.minimum(np.where(duals > 0, below, above), reach[..., None])).sum(axis=-1)
+        size = abs(query.cost).max() + reach if self.curvature_unit else 1.0
+        feasible = np.minimum(below, above).min(axis=-1) >= -PRIMAL - 1e-13 * reach
         duals *= unit
-        form_duals, cut_duals = duals[forms] / self.units, duals[cuts] / self.cut_units
-        bound = (value - max(gap, 0.0)) * unit
-        return Solution(Status.OPTIMAL, x, value * unit, bound, form_values, form_duals, cut_duals, duals[: rows.stop])
+        found = Solution(
+            Status.OPTIMAL,
+            x,
+            value * unit,
+            (value - gap * (gap > 0)) * unit,
+            values[..., forms] * self.units + self.offset,
+            duals[..., forms] / self.units,
+            duals[..., cuts] / self.cut_units,
+            duals[..., : rows.stop],
+        )
+        return feasible & (gap <= DUAL * reach * size) & (reach < 1e30), found
 
     def _reduced_costs(self, query: Query, gradient: np.ndarray, duals: np.ndarray) -> np.ndarray:
         if count := len(query.weights):
             shares = (query.weights * duals[-count:, None]).ravel()
             duals = duals[:-count].copy()
             duals[len(duals) - len(self.units) :] += np.bincount(self.program.pattern.ravel(), shares, len(self.units))
-        return gradient - self.rows.transposed @ duals
+        return gradient - duals @ self.rows.matrix

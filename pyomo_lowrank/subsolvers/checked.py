@@ -14,7 +14,7 @@ from pyomo_lowrank.problem.polyhedron import Forms, ray
 from pyomo_lowrank.subsolvers.budget import Budget
 from pyomo_lowrank.subsolvers.certificate import Certifier
 from pyomo_lowrank.subsolvers.highs import Highs
-from pyomo_lowrank.subsolvers.program import Answer, Backend, Cuts, Program, Query, Solution, Status
+from pyomo_lowrank.subsolvers.program import Answer, Backend, Batch, Cuts, Program, Query, Solution, Status, Subproblem
 
 
 class Route(NamedTuple):
@@ -23,7 +23,7 @@ class Route(NamedTuple):
     """Whether its points are interior ones, worth polishing."""
 
 
-class Checked:
+class Checked(Subproblem):
     """Optimal needs a certificate, unbounded a point and a ray, infeasible two opinions. All else is a failure."""
 
     def __init__(self, program: Program, routes: list[Route], budget: Budget) -> None:
@@ -37,9 +37,31 @@ class Checked:
         self.budget.check()
         self.budget.subproblems += 1
         query = self.certifier.query(cost, low, high, cuts, gap)
+        return self._settle(query, self._ask(0, query))
+
+    def solve_many(self, costs: np.ndarray, low: np.ndarray, high: np.ndarray, gap: float) -> Batch:
+        """Checking all answers at once costs little more than checking one."""
+        if self.routes[0].inexact:
+            return super().solve_many(costs, low, high, gap)
+        together = self.certifier.query(costs, low, high, None, gap)
+        queries = [Query(*row, together.weights, together.gap) for row in zip(*together[:3], strict=True)]
+        x, duals, answers = np.full(costs.shape, np.nan), together.low[:, costs.shape[1] :] * np.nan, []
+        for row, query in enumerate(queries):
+            self.budget.check()
+            self.budget.subproblems += 1
+            answers.append(answer := self._ask(0, query))
+            if len(answer.x) == costs.shape[1]:
+                x[row], duals[row] = answer.x, answer.duals
+        proved, found = self.certifier.measure(together, x, duals)
+        batch = Batch(x, found.value, found.bound, found.forms, found.form_duals, {})  # type: ignore[arg-type]
+        for row in np.flatnonzero(~proved).tolist():
+            batch.put(row, self._settle(queries[row], answers[row]))
+        return batch
+
+    def _settle(self, query: Query, first: Answer) -> Solution:
         claims: list[Status] = []
         for index, route in enumerate(self.routes):
-            answer = self._ask(index, query)
+            answer = self._ask(index, query) if index else first
             if len(answer.x) and (solution := self._accept(query, answer, route.inexact)):
                 if solution.optimal or self.budget.is_spent:
                     return solution  # an integer program that was cut short still has its point and its bound

@@ -13,7 +13,9 @@ from pyomo_lowrank.subsolvers.program import Answer, Program, Query, Status
 SETTINGS = {"primal_tol": 2e-10, "eps_prox": -1e-2, "eta_prox": 1e-10, "sing_tol": 1e-14, "pivot_tol": 1e-10}
 """A singular Hessian is met by proximal steps. With DAQP's own far smaller weight they lose six digits."""
 ACTIVE, LOWER, IMMUTABLE = 1, 2, 4
-INFEASIBLE, UNBOUNDED = -1, -3
+INFEASIBLE = -1
+KINDS = np.array([1e-10, 1e300])
+"""The widths that part equalities, ranges and one-sided constraints."""
 
 
 def suits(program: Program) -> bool:
@@ -53,22 +55,24 @@ class Daqp:
             self.matrix[-len(self.weights) :] = self.program.cut_matrix(self.weights) @ self.forms
             changes["A"] = self.matrix
         # DAQP remembers which constraints were equalities or active, so it is told anew when their kinds change.
-        width = query.high - query.low
-        equal = width < 1e-10
-        kinds = equal.tobytes() + (width == np.inf).tobytes()
-        if model is None or kinds != self.kinds or changes:
-            self.kinds, changes["sense"] = kinds, self._sense(query, equal)
+        kinds = KINDS.searchsorted(query.high - query.low)
+        if (key := kinds.tobytes()) != self.kinds or changes:
+            self.kinds, changes["sense"] = key, self._sense(query, kinds == 0)
         if model is None:
             model = daqp.Model()
             model.settings = {**SETTINGS, "iter_limit": 500 + 20 * len(query.low)}
-            flag, _ = model.setup(self.hessian, query.cost, self.matrix, query.high, query.low, changes["sense"])
+            sense = self._sense(query, kinds == 0)
+            flag, _ = model.setup(self.hessian, query.cost, self.matrix, query.high, query.low, sense)
         else:
             flag = model.update(f=query.cost, bupper=query.high, blower=query.low, **changes)
         if flag >= 0:
             x, _, flag, info = model.solve()
+            if flag == INFEASIBLE:  # go on from the last solution
+                self.model, self.kinds = model, b""
+                return Answer(Status.INFEASIBLE)
         if flag <= 0:
             self.multipliers = 0 * self.multipliers
-            return Answer({INFEASIBLE: Status.INFEASIBLE, UNBOUNDED: Status.UNBOUNDED}.get(flag, Status.FAILED))
+            return Answer(Status.INFEASIBLE if flag == INFEASIBLE else Status.FAILED)
         self.model, self.multipliers = model, info["lam"]
         return Answer(Status.OPTIMAL, x, -self.multipliers[self.size :])
 

@@ -8,7 +8,7 @@ import highspy
 import numpy as np
 
 from pyomo_lowrank.subsolvers.budget import Budget
-from pyomo_lowrank.subsolvers.program import Answer, Lifted, Program, Query, Status
+from pyomo_lowrank.subsolvers.program import Answer, Compressed, Lifted, Program, Query, Status
 
 OPTIONS = {
     "output_flag": False,
@@ -42,6 +42,8 @@ class Highs:
         self.highs: Any = highspy.Highs()
         configure(self.highs, {**OPTIONS, "presolve": "off" if self.warm else "choose", **options})
         self.last: Query | None = None
+        self.present = np.arange(self.lifted.columns)
+        """The columns that HiGHS has, in its order."""
         if len(program.integers):
             self.highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(budget.interrupted))
 
@@ -53,31 +55,43 @@ class Highs:
             self._update(query, last)
         # The limit counts from the first solve of this instance.
         highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 0.0))
-        highs.setOptionValue("mip_abs_gap", float(query.gap))
         if len(self.program.integers):
-            highs.setOptionValue("mip_max_nodes", int(min(self.budget.node_limit - self.budget.nodes, 2**31 - 1)))
-        highs.run()
-        status = STATUSES.get(highs.getModelStatus(), Status.FAILED)
+            return self._solve_integer(query)
+        status = self._run(query)
         if self.warm and status is not Status.FAILED:
             self.last = query
-        solution = highs.getSolution()
-        if len(self.program.integers):
-            self.budget.nodes += max(highs.getInfo().mip_node_count, 0)
-            x = np.array(solution.col_value[: self.lifted.size] if solution.value_valid else [])
-            return Answer(status, x, bound=highs.getInfo().mip_dual_bound)
         if status is not Status.OPTIMAL:
             return Answer(status)
-        return self.lifted.answer(query, np.array(solution.col_value), np.array(solution.row_dual))
+        solution, values = highs.getSolution(), np.zeros(self.lifted.columns)
+        values[self.present] = solution.col_value
+        return self.lifted.answer(query, values, np.array(solution.row_dual))
+
+    def _run(self, query: Query) -> Status:
+        self.highs.run()
+        return STATUSES.get(self.highs.getModelStatus(), Status.FAILED)
+
+    def _solve_integer(self, query: Query) -> Answer:
+        nodes = int(min(self.budget.node_limit - self.budget.nodes, 2**31 - 1))
+        configure(self.highs, {"mip_abs_gap": float(query.gap), "mip_max_nodes": nodes})
+        status, solution, info = self._run(query), self.highs.getSolution(), self.highs.getInfo()
+        self.budget.nodes += max(info.mip_node_count, 0)
+        x = np.array(solution.col_value[: self.lifted.size] if solution.value_valid else [])
+        return Answer(status, x, bound=info.mip_dual_bound)
+
+    def _matrix(self, query: Query) -> Compressed:
+        return self.lifted.matrix(query.weights)
 
     def _load(self, query: Query) -> None:
-        lifted, highs = self.lifted, self.highs
+        lifted, highs, present = self.lifted, self.highs, self.present
         (low, row_low), (high, row_high) = lifted.sides(query.low, -np.inf), lifted.sides(query.high, np.inf)
-        values, columns, starts = lifted.matrix(query.weights)
-        kinds = np.zeros(lifted.columns, dtype=np.int32)
+        values, columns, starts = self._matrix(query)
+        kinds = np.zeros(len(present), dtype=np.int32)
         kinds[self.program.integers] = int(highspy.HighsVarType.kInteger)
-        shape = (lifted.columns, len(row_low), len(values), int(highspy.MatrixFormat.kRowwise), 1, 0.0)
-        highs.passModel(*shape, lifted.cost(query), low, high, row_low, row_high, starts, columns, values, kinds)
+        shape = (len(present), len(row_low), len(values), int(highspy.MatrixFormat.kRowwise), 1, 0.0)
+        sides = (low[present], high[present], row_low, row_high)
+        highs.passModel(*shape, lifted.cost(query)[present], *sides, starts, columns, values, kinds)
         highs.setOptionValue("simplex_strategy", DUAL_SIMPLEX)
+        self.first_form = len(present) - lifted.extra
         if not self.program.is_linear:
             values, columns, starts = lifted.triangle()
             triangular = int(highspy.HessianFormat.kTriangular)
@@ -85,17 +99,18 @@ class Highs:
 
     def _update(self, query: Query, last: Query) -> None:
         lifted, highs, (_, _, forms, cuts) = self.lifted, self.highs, self.program.parts
-        changed = np.flatnonzero(query.cost != last.cost)
-        highs.changeColsCost(len(changed), changed, query.cost[changed])
+        cost = lifted.cost(query)[self.present]
+        changed = np.flatnonzero(cost != lifted.cost(last)[self.present])
+        highs.changeColsCost(len(changed), changed, cost[changed])
         moved = (query.low != last.low) | (query.high != last.high)
         if len(columns := np.flatnonzero(moved[forms])):
             low, high = query.low[forms][columns], query.high[forms][columns]
-            highs.changeColsBounds(len(columns), lifted.size + columns, low, high)
+            highs.changeColsBounds(len(columns), self.first_form + columns, low, high)
         for cut in np.flatnonzero(moved[cuts]).tolist():
             highs.changeRowBounds(lifted.first_cut + cut, query.low[cuts][cut], query.high[cuts][cut])
         if reweighted := bool((query.weights != last.weights).any()):
             new, old = (self.program.cut_matrix(q.weights) for q in (query, last))
             for cut, form in zip(*(new != old).nonzero(), strict=True):
-                highs.changeCoeff(lifted.first_cut + cut, lifted.size + form, new[cut, form])
+                highs.changeCoeff(lifted.first_cut + cut, self.first_form + form, new[cut, form])
         # A basis stays feasible while only costs change.
         highs.setOptionValue("simplex_strategy", DUAL_SIMPLEX if reweighted or moved.any() else PRIMAL_SIMPLEX)

@@ -59,8 +59,8 @@ class Program:
 
     def curvature(self, x: np.ndarray) -> np.ndarray:
         """The gradient of the quadratic terms."""
-        gradient = 0 * x if self.hessian is None else self.hessian @ x
-        return gradient + 2 * (self.squares.transposed @ (self.squares.matrix @ x)) if self.squares else gradient
+        gradient = 0.0 if self.hessian is None else x @ self.hessian
+        return gradient + 2 * (x @ self.squares.transposed) @ self.squares.matrix if self.squares else gradient + 0 * x
 
 
 class Cuts(NamedTuple):
@@ -93,11 +93,41 @@ class Solution:
         return self.status is Status.OPTIMAL
 
 
+class Batch(NamedTuple):
+    """The fields of many solutions, one to a row."""
+
+    x: np.ndarray
+    value: np.ndarray
+    bound: np.ndarray
+    forms: np.ndarray
+    form_duals: np.ndarray
+    others: dict[int, Solution]
+    """The rows without an optimum, whose numbers mean nothing."""
+
+    @classmethod
+    def blank(cls, count: int, size: int, forms: int) -> Batch:
+        return cls(np.zeros((count, size)), np.zeros(count), np.zeros(count), *np.zeros((2, count, forms)), {})
+
+    def put(self, row: int, found: Solution) -> None:
+        if found.optimal:
+            self.x[row], self.value[row], self.bound[row] = found.x, found.value, found.bound
+            self.forms[row], self.form_duals[row] = found.forms, found.form_duals
+        else:
+            self.others[row] = found
+
+
 class Subproblem(Protocol):
     def solve(
         self, cost: np.ndarray, low: Any = None, high: Any = None, cuts: Cuts | None = None, *, gap: float = 0.0
     ) -> Solution:
         """`low` and `high` bound the forms. `gap` is how far `bound` may stay below `value`, where that saves work."""
+
+    def solve_many(self, costs: np.ndarray, low: np.ndarray, high: np.ndarray, gap: float) -> Batch:
+        """One subproblem to a row, without cuts."""
+        batch = Batch.blank(*costs.shape, low.shape[1])
+        for row, question in enumerate(zip(costs, low, high, strict=True)):
+            batch.put(row, self.solve(*question, gap=gap))
+        return batch
 
 
 class Query(NamedTuple):

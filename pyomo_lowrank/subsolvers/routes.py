@@ -7,7 +7,7 @@ from typing import Any
 
 import highspy
 
-from pyomo_lowrank.subsolvers import daqp, highs
+from pyomo_lowrank.subsolvers import daqp, highs, sifting
 from pyomo_lowrank.subsolvers.budget import Budget
 from pyomo_lowrank.subsolvers.checked import Checked, Route
 from pyomo_lowrank.subsolvers.program import Backend, Program, Subproblem
@@ -51,7 +51,7 @@ class Subsolvers:
             routes.append(Route(partial(ManagedModel, self.managed), inexact=not vertices))
         if daqp.suits(program):
             routes.append(Route(daqp.Daqp))
-        simplex = partial(highs.Highs, budget=self.budget, options=self.highs_options)
+        simplex = partial(sifting.Sifting if sifting.suits(program) else highs.Highs, budget=self.budget, options=self.highs_options)
         afresh = partial(highs.Highs, budget=self.budget, options={}, warm=False)
         if program.is_linear:
             return [*routes, Route(simplex), Route(afresh)]

@@ -20,7 +20,7 @@ SLOTS = 6
 ROUNDS = 200
 
 
-class Tangents:
+class Tangents(Subproblem):
     def __init__(self, program: Program, load: Callable[[Program], Subproblem]) -> None:
         self.program, self.certifier = program, Certifier(program)
         size = program.region.size
