@@ -9,7 +9,17 @@ from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
-from pyomo_lowrank.methods import branch_and_bound, convex, dinkelbach, local, partition, rank_one, rank_two, tails
+from pyomo_lowrank.methods import (
+    branch_and_bound,
+    convex,
+    dinkelbach,
+    local,
+    partition,
+    rank_one,
+    rank_two,
+    sweep,
+    tails,
+)
 from pyomo_lowrank.methods.ranges import Empty, Ranges, Undecided
 from pyomo_lowrank.methods.search import Outcome, Search, Settings
 from pyomo_lowrank.problem import structures as kinds
@@ -34,7 +44,7 @@ SHORT_CUTS: dict[type, tuple[str, Method]] = {
 METHODS: dict[str, dict[type, Method]] = {
     "level": {kinds.RankTwo: rank_two.level, kinds.RankThree: tails.level},
     "partition": {kinds.RankTwo: partition.solve},
-    "sweep": {},
+    "sweep": {kinds.RankTwo: sweep.solve_rank_two, kinds.RankThree: sweep.solve_rank_three},
 }
 REFORMULATIONS: dict[type, tuple[str, Method]] = {
     kinds.LargestRatio: ("dinkelbach", dinkelbach.solve),
@@ -164,7 +174,7 @@ def _continuous_plans(first: kinds.Structure, rest: Iterator[kinds.Structure], m
     known = {kind: (name, run) for kind, run in METHODS[name].items()} | SHORT_CUTS
     known |= REFORMULATIONS if method == "auto" else {}
     for structure in chain([first], rest):
-        if type(structure) in known:
+        if type(structure) in known and (name != "sweep" or sweep.takes(structure)):
             label, run = known[type(structure)]
             yield Plan(structure, label, partial(run, structure=structure))  # type: ignore[call-arg]
 

@@ -1,0 +1,114 @@
+"""N^α/D^β, after Cambini, Carosi, Martein and Valipour, "Simplex-like sequential methods for a class of generalized
+fractional programs". The paper maximises, so its pseudoconcave is pseudoconvex here, and the other way round.
+
+Where N has one sign, the objective is k·|N|^α/D^β. The parts with k < 0 are swept for the largest |N| of each level.
+Without any, the minimum is 0 if N changes sign, and else lies on the least |N|. On a stability interval the objective
+turns at most once, so Jump lands exactly where it gets back to the best value: the jump of the paper's Visit2.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_lowrank.calculus import graph
+from pyomo_lowrank.calculus.elementary import Number, maximum, raise_to
+from pyomo_lowrank.calculus.graph import Node
+from pyomo_lowrank.methods import paths
+from pyomo_lowrank.methods.ranges import Ranges
+from pyomo_lowrank.methods.search import Search
+from pyomo_lowrank.methods.sweep.heights import Height
+from pyomo_lowrank.methods.sweep.outlines import Outline
+from pyomo_lowrank.methods.sweep.visit import sweep
+from pyomo_lowrank.methods.sweep.walk import Piece
+from pyomo_lowrank.problem.polyhedron import Forms
+from pyomo_lowrank.problem.structures import RankTwo
+
+
+class PowerRatio(NamedTuple):
+    """offset + weights[sign of N]·|N|^α/D^β."""
+
+    numerator: np.ndarray
+    denominator: np.ndarray
+    alpha: float
+    beta: float
+    weights: dict[float, float]
+    offset: float
+
+
+def as_power_ratio(structure: RankTwo) -> PowerRatio | None:
+    offset, terms = graph.summands(structure.phi)
+    if len(terms) != 1:
+        return None
+    ((term, weight),) = terms.items()
+    forms = [ratio.top / ratio.bottom[-1] for ratio in (structure.theta, structure.xi)]
+    for top, bottom in ((0, 1), (1, 0)):
+        below = [p for base, p in graph.factors(term) if base is graph.variable(bottom)]
+        above = graph.product(graph.power(*part) for part in graph.factors(term) if part[0] is not graph.variable(bottom))
+        if len(below) == 1 and below[0] < 0 and above.variables == [top] and (alpha := _degree(above)) > 0:
+            weights = {sign: weight * float(graph.evaluate(above, {top: np.float64(sign)})) for sign in (1.0, -1.0)}
+            return PowerRatio(forms[top], forms[bottom], alpha, -below[0], weights, offset)
+    return None
+
+
+def _degree(node: Node) -> float:
+    """α if node(s·y) = s^α·node(y) for all s > 0 and nothing in it is a denominator, else NaN."""
+    degrees = [_degree(arg) for arg in node.args]
+    if node.op == "var":
+        return 1.0
+    if node.op == "mul" or (node.op == "pow" and node.data > 0):
+        return sum(degrees) * (node.data or 1.0)
+    is_even = node.op in ("abs", "max") or (node.op == "sum" and not node.data[0])
+    return degrees[0] if is_even and len(set(degrees)) == 1 else math.nan
+
+
+class PowerSide(Outline):
+    """The levels at which the numerator can have this sign."""
+
+    def __init__(self, search: Search, ratio: PowerRatio, sign: float, ranges: Ranges) -> None:
+        self.ratio, self.k = ratio, ratio.weights[sign]
+        self.pull = math.copysign(1.0, self.k)
+        (low,), (high,) = ranges.tight(Forms.of(ratio.denominator))
+        poles = [graph.variable(0)] if search.problem.poles else []
+        super().__init__(search, self.pull * sign * ratio.numerator, ratio.denominator, (low, high), poles)
+        self.is_pseudoconvex = self.k * (ratio.alpha - ratio.beta) >= 0
+        if math.isfinite(self.least_cost):
+            self.underestimator = self._height(0.0, self.least_cost, 0.0)
+
+    def value(self, cost: Number, level: Number) -> Number:
+        ratio = self.ratio
+        return raise_to(cost * self.pull, ratio.alpha) * raise_to(level, -ratio.beta) * self.k + ratio.offset
+
+    def turns(self, anchor: float, cost: float, slope: float) -> list[float]:
+        """Where the numerator is zero, and where α·N'·D = β·N."""
+        if not slope:
+            return []
+        zero, alpha, beta = anchor - cost / slope, self.ratio.alpha, self.ratio.beta
+        return [zero] if alpha == beta else [zero, beta * zero / (beta - alpha)]
+
+    def relaxation(self, piece: Piece, height: Height) -> Height:
+        """A line under the least |N| may fall below zero, which |N| does not."""
+        anchor, cost, slope = self.line(piece)
+        if self.k < 0:
+            return height
+        return Height(lambda level: self.value(maximum((level - anchor) * slope + cost, 0.0), level), height.turns)
+
+
+def solve(search: Search, ratio: PowerRatio) -> float:
+    signs = [sign for sign in (1.0, -1.0) if search.ranges.least(-sign * ratio.numerator) < 0]
+    if len(signs) < 2:
+        return sweep(search, [PowerSide(search, ratio, (*signs, 1.0)[0], search.ranges)])
+    if negative := [sign for sign in signs if ratio.weights[sign] < 0]:
+        halves = {sign: _where(search, sign * ratio.numerator, math.inf) for sign in negative}
+        return sweep(search, [PowerSide(search, ratio, sign, ranges) for sign, ranges in halves.items()])
+    search.raise_floor(ratio.offset)
+    paths.visit(search, paths.inside(replace(search, ranges=_where(search, ratio.numerator, 0.0))))
+    return ratio.offset
+
+
+def _where(search: Search, form: np.ndarray, high: float) -> Ranges:
+    """The part of the region in which the form is between zero and this value."""
+    return Ranges(search.problem.region.restricted(Forms.of(form), 0.0, high), search.subsolvers)
