@@ -32,7 +32,7 @@ def split_position(position: float, settings: Settings) -> float:
         return alpha * position + (1 - alpha) / 2
     if 0.25 <= position <= 0.75:
         return position
-    return {"C1": (0.5, 0.5), "C2": (0.25, 0.75), "C3": (0.25, 0.5)}[settings.split][position > 0.75]
+    return {"C1": (0.5, 0.5), "C2": (0.25, 0.75), "C3": (0.25, 0.5)}[settings.split][int(position > 0.75)]
 
 
 class Part(Between):
