@@ -174,7 +174,9 @@ def _continuous_plans(first: kinds.Structure, rest: Iterator[kinds.Structure], m
     known = {kind: (name, run) for kind, run in METHODS[name].items()} | SHORT_CUTS
     known |= REFORMULATIONS if method == "auto" else {}
     for structure in chain([first], rest):
-        if type(structure) in known and (name != "sweep" or sweep.takes(structure)):
+        if name == "sweep" and not sweep.takes(structure):
+            return  # any later reading is of forms that merely span the ratios
+        if type(structure) in known:
             label, run = known[type(structure)]
             yield Plan(structure, label, partial(run, structure=structure))  # type: ignore[call-arg]
 
