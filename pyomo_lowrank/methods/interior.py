@@ -98,7 +98,10 @@ class Interior:
             unsettled = bounds < self._goals(low, high)
             closed = min(closed, bounds[~unsettled].min(initial=np.inf))
             low, high, bounds = low[:, unsettled], high[:, unsettled], bounds[unsettled]
-            if not 0 < len(bounds) <= MOST_CELLS or (abs(self._centres(low, high)).T > FAR * np.array(self.units)).any():
+            if (
+                not 0 < len(bounds) <= MOST_CELLS
+                or (abs(self._centres(low, high)).T > FAR * np.array(self.units)).any()
+            ):
                 break
         return float(min(closed, bounds.min(initial=np.inf)))
 

@@ -12,6 +12,7 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_lowrank.methods import paths
+from pyomo_lowrank.methods.confinement import Confinement
 from pyomo_lowrank.methods.discrete import Discrete
 from pyomo_lowrank.methods.search import Search
 from pyomo_lowrank.methods.tree import Branch, Cell, Relaxation, halves
@@ -51,6 +52,11 @@ class Products(Relaxation):
         forms = Forms.join([own, self.discrete.forms])
         program = Program(problem.region, forms, hessian=self.convex.hessian, squares=self.convex.squares)
         self.subproblem = search.subsolvers.load(program)
+        self.confine = (
+            Confinement(program)
+            if self.is_tuned and Confinement.suits(program) and not search.subsolvers.managed
+            else None
+        )
         self.batch = min(512, 200_000 // (problem.region.size + len(problem.region.row_low) + len(forms)))
 
     def root(self) -> tuple[np.ndarray, np.ndarray]:
@@ -62,8 +68,9 @@ class Products(Relaxation):
         search, count = self.search, self.count
         low, high = np.array([box.low for box in boxes]), np.array([box.high for box in boxes])
         slopes, constant = self.estimator.plane(low[:, :count], high[:, :count])
-        found = self.subproblem.solve_many(self._cost(slopes), low, high, 0.1 * search.tolerance)
         constant, solved = constant + self.convex.constant, np.ones(len(boxes), dtype=bool)
+        enough = search.goal(search.best) - constant
+        found = self.subproblem.solve_many(self._cost(slopes), low, high, enough, 0.1 * search.tolerance)
         solved[list(found.others)] = False
         errors = self.estimator.errors(found.forms[:, :count], low[:, :count], high[:, :count])
         error, feasible = errors.sum(axis=1), solved & self.discrete.holds(found.forms)
@@ -72,6 +79,13 @@ class Products(Relaxation):
         room = search.goal(search.best) - bounds
         if self.is_tuned and search.best < math.inf:
             self._shrink(np.where(solved[:, None], found.form_duals, 0.0), np.maximum(room, 0.0)[:, None], low, high)
+            if self.confine and len(rows := np.flatnonzero(solved & (room > 0))):
+                down, up = self.confine(np.hstack([found.duals, found.form_duals])[rows], room[rows])
+                low[rows], high[rows] = (
+                    np.fmax(low[rows], found.forms[rows] - down),
+                    np.fmin(high[rows], found.forms[rows] + up),
+                )
+                self.discrete.round_in(low, high)
         widths = (high - low)[:, :count]
         scores = errors if search.settings.branching == "largest_error" else widths
         chosen = scores.argmax(axis=1).tolist() if count else [0] * len(boxes)

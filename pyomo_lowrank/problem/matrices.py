@@ -111,3 +111,10 @@ def power_of_two(sizes: Any) -> Any:
 def product(left: Matrix, right: Matrix) -> Matrix:
     """left·right, which stays sparse if the right one is."""
     return left @ right if isinstance(right, np.ndarray) else stack([sparse.csr_array(left) @ right])
+
+
+def each_times(rows: np.ndarray, matrix: Matrix) -> np.ndarray:
+    """rows·matrix, a row at a time. In one go BLAS would wake its threads, which takes far longer than the product."""
+    if rows.ndim == 2 and isinstance(matrix, np.ndarray) and len(rows) * matrix.size > 200_000:
+        return (rows[:, None] @ matrix)[:, 0]
+    return rows @ matrix

@@ -60,7 +60,7 @@ class Certifier:
 
     def activities(self, query: Query, x: np.ndarray) -> np.ndarray:
         """The values of all constraints."""
-        values = x @ self.rows.transposed
+        values = matrices.each_times(x, self.rows.transposed)
         if not len(query.weights):
             return np.concatenate([x, values], axis=-1)
         forms = values[len(values) - len(self.units) :]
@@ -72,8 +72,8 @@ class Certifier:
         if len(x) != self.program.region.size:
             return None
         if not len(integers):
-            proved, found = self.measure(query, x, answer.duals)
-            return found if proved else None
+            feasible, bounded, found = self.measure(query, x, answer.duals)
+            return found if feasible and bounded else None
         values, value = self.activities(query, x), float(query.cost @ x) * self.cost_unit
         excess = np.maximum(query.low - values, values - query.high).max()
         if not excess <= PRIMAL + 1e-13 * abs(x).max() or abs(x[integers] - x[integers].round()).max() > 1e-6:
@@ -81,8 +81,8 @@ class Certifier:
         forms = values[self.program.parts[2]] * self.units + self.offset
         return Solution(answer.status, x, value, min(answer.bound * self.cost_unit, value), forms)
 
-    def measure(self, query: Query, x: np.ndarray, duals: np.ndarray) -> tuple[Any, Solution]:
-        """Whether the answer is proved, and what it is. Without cuts there may be many, one to a row."""
+    def measure(self, query: Query, x: np.ndarray, duals: np.ndarray) -> tuple[Any, Any, Solution]:
+        """Whether the point is feasible, whether the bound holds, and both. Without cuts they may come one to a row."""
         (_, rows, forms, cuts), unit = self.program.parts, self.cost_unit
         values = self.activities(query, x)
         below, above = values - query.low, query.high - values
@@ -91,7 +91,7 @@ class Certifier:
         value = ((query.cost + gradient) * x).sum(axis=-1) / 2
         duals = np.concatenate([self._reduced_costs(query, gradient, duals), duals], axis=-1)
         # Weak duality: the value can fall by at most multiplier × distance to its bound, summed over constraints.
-        gap = (abs(duals) * np.minimum(np.where(duals > 0, below, above), reach[..., None])).sum(axis=-1)
+        shares = abs(duals) * np.minimum(np.where(duals > 0, below, above), reach[..., None])
         size = abs(query.cost).max() + reach if self.curvature_unit else 1.0
         feasible = np.minimum(below, above).min(axis=-1) >= -PRIMAL - 1e-13 * reach
         duals *= unit
@@ -99,17 +99,17 @@ class Certifier:
             Status.OPTIMAL,
             x,
             value * unit,
-            (value - gap * (gap > 0)) * unit,
+            (value - shares.sum(axis=-1)) * unit,
             values[..., forms] * self.units + self.offset,
             duals[..., forms] / self.units,
             duals[..., cuts] / self.cut_units,
             duals[..., : rows.stop],
         )
-        return feasible & (gap <= DUAL * reach * size) & (reach < 1e30), found
+        return feasible, (np.maximum(shares, 0.0).sum(axis=-1) <= DUAL * reach * size) & (reach < 1e30), found
 
     def _reduced_costs(self, query: Query, gradient: np.ndarray, duals: np.ndarray) -> np.ndarray:
         if count := len(query.weights):
             shares = (query.weights * duals[-count:, None]).ravel()
             duals = duals[:-count].copy()
             duals[len(duals) - len(self.units) :] += np.bincount(self.program.pattern.ravel(), shares, len(self.units))
-        return gradient - duals @ self.rows.matrix
+        return gradient - matrices.each_times(duals, self.rows.matrix)

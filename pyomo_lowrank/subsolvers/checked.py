@@ -13,6 +13,7 @@ import numpy as np
 from pyomo_lowrank.problem.polyhedron import Forms, ray
 from pyomo_lowrank.subsolvers.budget import Budget
 from pyomo_lowrank.subsolvers.certificate import Certifier
+from pyomo_lowrank.subsolvers.daqp import Daqp
 from pyomo_lowrank.subsolvers.highs import Highs
 from pyomo_lowrank.subsolvers.program import Answer, Backend, Batch, Cuts, Program, Query, Solution, Status, Subproblem
 
@@ -39,24 +40,35 @@ class Checked(Subproblem):
         query = self.certifier.query(cost, low, high, cuts, gap)
         return self._settle(query, self._ask(0, query))
 
-    def solve_many(self, costs: np.ndarray, low: np.ndarray, high: np.ndarray, gap: float) -> Batch:
-        """Checking all answers at once costs little more than checking one."""
-        if self.routes[0].inexact:
-            return super().solve_many(costs, low, high, gap)
+    def solve_many(self, costs: np.ndarray, low: np.ndarray, high: np.ndarray, enough: np.ndarray, gap: float) -> Batch:
+        """Checking all answers at once costs little more than checking one.
+
+        The bounds on the forms are penalised rather than imposed. An empty box then shows as a high bound with a
+        certificate, where a claim of infeasibility would need a second opinion.
+        """
+        if self.routes[0].make is not Daqp:
+            return super().solve_many(costs, low, high, enough, gap)
         together = self.certifier.query(costs, low, high, None, gap)
         queries = [Query(*row, together.weights, together.gap) for row in zip(*together[:3], strict=True)]
-        x, duals, answers = np.full(costs.shape, np.nan), together.low[:, costs.shape[1] :] * np.nan, []
+        x, duals = np.full(costs.shape, np.nan), together.low[:, costs.shape[1] :] * np.nan
         for row, query in enumerate(queries):
             self.budget.check()
             self.budget.subproblems += 1
-            answers.append(answer := self._ask(0, query))
-            if len(answer.x) == costs.shape[1]:
+            if len((answer := _attempt(self._soft, query, self.budget)).x) == costs.shape[1]:
                 x[row], duals[row] = answer.x, answer.duals
-        proved, found = self.certifier.measure(together, x, duals)
-        batch = Batch(x, found.value, found.bound, found.forms, found.form_duals, {})  # type: ignore[arg-type]
-        for row in np.flatnonzero(~proved).tolist():
-            batch.put(row, self._settle(queries[row], answers[row]))
+        feasible, bounded, found = self.certifier.measure(together, x, duals)
+        value, bound = np.where(feasible, found.value, np.inf), np.array(found.bound)
+        batch = Batch(x, value, bound, found.forms, found.form_duals, found.duals, {})
+        unsettled = ~(bounded & (feasible | (bound >= enough)))
+        if (unsettled & bounded).any():
+            self._soft.stiffen()
+        for row in np.flatnonzero(unsettled).tolist():
+            batch.put(row, self._settle(queries[row], self._ask(0, queries[row])))
         return batch
+
+    @cached_property
+    def _soft(self) -> Daqp:
+        return Daqp(self.program, penalty=1e3)
 
     def _settle(self, query: Query, first: Answer) -> Solution:
         claims: list[Status] = []

@@ -12,7 +12,7 @@ from pyomo_lowrank.subsolvers.program import Answer, Program, Query, Status
 
 SETTINGS = {"primal_tol": 2e-10, "eps_prox": -1e-2, "eta_prox": 1e-10, "sing_tol": 1e-14, "pivot_tol": 1e-10}
 """A singular Hessian is met by proximal steps. With DAQP's own far smaller weight they lose six digits."""
-ACTIVE, LOWER, IMMUTABLE = 1, 2, 4
+ACTIVE, LOWER, IMMUTABLE, SOFT = 1, 2, 4, 8
 INFEASIBLE = -1
 KINDS = np.array([1e-10, 1e300])
 """The widths that part equalities, ranges and one-sided constraints."""
@@ -31,8 +31,10 @@ def suits(program: Program) -> bool:
 
 
 class Daqp:
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    """With a `penalty`, the bounds on the forms may be broken at that price."""
+
+    def __init__(self, program: Program, penalty: float = 0.0) -> None:
+        self.program, self.penalty = program, penalty
         self.size = size = program.region.size
         self.forms = matrices.dense(program.forms.matrix)
         self.matrix = np.vstack(
@@ -46,6 +48,8 @@ class Daqp:
         self.weights = np.zeros(program.pattern.shape)
         self.multipliers = np.zeros(size + len(self.matrix))
         self.kinds = b""
+        self.give = np.zeros(len(self.multipliers))
+        self.give[program.parts[2]] = 2 * KINDS[0]  # so that DAQP takes no penalised bound for an equality
 
     def solve(self, query: Query, seconds: float) -> Answer:
         model, self.model = self.model, None
@@ -55,16 +59,19 @@ class Daqp:
             self.matrix[-len(self.weights) :] = self.program.cut_matrix(self.weights) @ self.forms
             changes["A"] = self.matrix
         # DAQP remembers which constraints were equalities or active, so it is told anew when their kinds change.
-        kinds = KINDS.searchsorted(query.high - query.low)
+        high = query.high + self.give if self.penalty else query.high
+        kinds = KINDS.searchsorted(high - query.low)
         if (key := kinds.tobytes()) != self.kinds or changes:
             self.kinds, changes["sense"] = key, self._sense(query, kinds == 0)
         if model is None:
             model = daqp.Model()
             model.settings = {**SETTINGS, "iter_limit": 500 + 20 * len(query.low)}
+            if self.penalty:
+                model.settings = {"w_soft": self.penalty, "rho_soft": 1 / self.penalty}
             sense = self._sense(query, kinds == 0)
-            flag, _ = model.setup(self.hessian, query.cost, self.matrix, query.high, query.low, sense)
+            flag, _ = model.setup(self.hessian, query.cost, self.matrix, high, query.low, sense)
         else:
-            flag = model.update(f=query.cost, bupper=query.high, blower=query.low, **changes)
+            flag = model.update(f=query.cost, bupper=high, blower=query.low, **changes)
         if flag >= 0:
             x, _, flag, info = model.solve()
             if flag == INFEASIBLE:  # go on from the last solution
@@ -78,4 +85,11 @@ class Daqp:
 
     def _sense(self, query: Query, equal: np.ndarray) -> np.ndarray:
         at_low, at_high = (self.multipliers < 0) & (query.low > -np.inf), (self.multipliers > 0) & (query.high < np.inf)
-        return np.where(equal, ACTIVE | IMMUTABLE, at_low * (ACTIVE | LOWER) + at_high * ACTIVE).astype(np.intc)
+        sense = np.where(equal, ACTIVE | IMMUTABLE, at_low * (ACTIVE | LOWER) + at_high * ACTIVE).astype(np.intc)
+        if self.penalty:
+            sense[self.program.parts[2]] = SOFT
+        return sense
+
+    def stiffen(self) -> None:
+        if self.penalty < 1e6:
+            self.penalty, self.model = 3 * self.penalty, None

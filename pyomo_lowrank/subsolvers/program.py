@@ -59,7 +59,7 @@ class Program:
 
     def curvature(self, x: np.ndarray) -> np.ndarray:
         """The gradient of the quadratic terms."""
-        gradient = 0.0 if self.hessian is None else x @ self.hessian
+        gradient = 0.0 if self.hessian is None else matrices.each_times(x, self.hessian)
         return gradient + 2 * (x @ self.squares.transposed) @ self.squares.matrix if self.squares else gradient + 0 * x
 
 
@@ -101,30 +101,36 @@ class Batch(NamedTuple):
     bound: np.ndarray
     forms: np.ndarray
     form_duals: np.ndarray
+    duals: np.ndarray
     others: dict[int, Solution]
     """The rows without an optimum, whose numbers mean nothing."""
 
     @classmethod
-    def blank(cls, count: int, size: int, forms: int) -> Batch:
-        return cls(np.zeros((count, size)), np.zeros(count), np.zeros(count), *np.zeros((2, count, forms)), {})
+    def blank(cls, program: Program, count: int) -> Batch:
+        x, duals = np.zeros((count, program.region.size)), np.zeros((count, program.parts[1].stop))
+        forms, form_duals = np.zeros((2, count, len(program.forms)))
+        return cls(x, np.zeros(count), np.zeros(count), forms, form_duals, duals, {})
 
     def put(self, row: int, found: Solution) -> None:
         if found.optimal:
             self.x[row], self.value[row], self.bound[row] = found.x, found.value, found.bound
             self.forms[row], self.form_duals[row] = found.forms, found.form_duals
+            self.duals[row] = found.duals
         else:
             self.others[row] = found
 
 
 class Subproblem(Protocol):
+    program: Program
+
     def solve(
         self, cost: np.ndarray, low: Any = None, high: Any = None, cuts: Cuts | None = None, *, gap: float = 0.0
     ) -> Solution:
         """`low` and `high` bound the forms. `gap` is how far `bound` may stay below `value`, where that saves work."""
 
-    def solve_many(self, costs: np.ndarray, low: np.ndarray, high: np.ndarray, gap: float) -> Batch:
-        """One subproblem to a row, without cuts."""
-        batch = Batch.blank(*costs.shape, low.shape[1])
+    def solve_many(self, costs: np.ndarray, low: np.ndarray, high: np.ndarray, enough: np.ndarray, gap: float) -> Batch:
+        """One subproblem to a row, without cuts. A row whose bound is `enough` may come with an infeasible point."""
+        batch = Batch.blank(self.program, len(costs))
         for row, question in enumerate(zip(costs, low, high, strict=True)):
             batch.put(row, self.solve(*question, gap=gap))
         return batch

@@ -51,7 +51,9 @@ class Subsolvers:
             routes.append(Route(partial(ManagedModel, self.managed), inexact=not vertices))
         if daqp.suits(program):
             routes.append(Route(daqp.Daqp))
-        simplex = partial(sifting.Sifting if sifting.suits(program) else highs.Highs, budget=self.budget, options=self.highs_options)
+        simplex = partial(
+            sifting.Sifting if sifting.suits(program) else highs.Highs, budget=self.budget, options=self.highs_options
+        )
         afresh = partial(highs.Highs, budget=self.budget, options={}, warm=False)
         if program.is_linear:
             return [*routes, Route(simplex), Route(afresh)]
