@@ -52,7 +52,7 @@ class Basis:
         held, offsets = np.zeros((len(self.system), 3)), self.system.offsets(level)
         held[:, 0] = self.held * self.active
         activities, multipliers, gradients = self._respond(held, offsets)
-        activities[:, 0] *= abs(activities[:, 0]) > 1e-15 * abs(activities[:, 0]).max()
+        activities[:, 0] *= abs(activities[:, 0]) > 1e-15 * (1 + abs(activities[:, 0]).max())
         multipliers[:, 0] *= abs(multipliers[:, 0]) > 1e-13 * gradients[0]
         self._chop(activities[:, 1:], multipliers[:, 1:], gradients[1:])
         return State(level, activities, multipliers, gradients)

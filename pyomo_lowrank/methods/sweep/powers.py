@@ -47,7 +47,9 @@ def as_power_ratio(structure: RankTwo) -> PowerRatio | None:
     forms = [ratio.top / ratio.bottom[-1] for ratio in (structure.theta, structure.xi)]
     for top, bottom in ((0, 1), (1, 0)):
         below = [p for base, p in graph.factors(term) if base is graph.variable(bottom)]
-        above = graph.product(graph.power(*part) for part in graph.factors(term) if part[0] is not graph.variable(bottom))
+        above = graph.product(
+            graph.power(*part) for part in graph.factors(term) if part[0] is not graph.variable(bottom)
+        )
         if len(below) == 1 and below[0] < 0 and above.variables == [top] and (alpha := _degree(above)) > 0:
             weights = {sign: weight * float(graph.evaluate(above, {top: np.float64(sign)})) for sign in (1.0, -1.0)}
             return PowerRatio(forms[top], forms[bottom], alpha, -below[0], weights, offset)

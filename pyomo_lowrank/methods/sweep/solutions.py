@@ -30,13 +30,18 @@ class LevelSolutions:
     """Whether the first local minimum is the global one."""
     underestimator: Height | None = None
     """A lower bound at every level."""
+    offers = True
+    """Whether the subsolver's solutions go to the search."""
 
     def __init__(
         self, search: Search, system: System, track: Track, levels: tuple[float, float], poles: list[Node]
     ) -> None:
         self.search, self.system, self.track, self.poles = search, system, track, poles
         self.low, self.high = map(float, levels)
-        self.middle = middle(self.low, self.high, system.unit)
+
+    @property
+    def middle(self) -> float:
+        return middle(self.low, self.high, self.system.unit)
 
     def height(self, piece: Piece) -> Height:
         """The objective along the piece."""
@@ -73,7 +78,7 @@ class LevelSolutions:
         return float(self.track.weight(level))
 
     def solve(self, level: float) -> Solution:
-        """The subsolver's solution of one level, which is offered too."""
+        """The subsolver's solution of one level."""
         if not abs(t := self.weight(level)) < 1e100:
             raise Undecided("phi is not finite at a level inside the region")
         cost = self.system.base.linear + t * self.system.factor[:-1]
@@ -81,11 +86,9 @@ class LevelSolutions:
             held = np.array([level + share * (self.middle - level)])
             if len((found := self._subproblem.solve(cost, held, held)).x):
                 break
-        self.offer(found)
+        if self.offers:
+            offer_solution(self.search, found)
         return found
-
-    def offer(self, found: Solution) -> None:
-        offer_solution(self.search, found)
 
     def pieces(self, leg: Leg, start: Solution | None = None) -> Iterator[Piece]:
         """The stability intervals of a leg. Where pivoting fails, the subsolver supplies a new active set."""

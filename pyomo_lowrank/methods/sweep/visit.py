@@ -61,7 +61,7 @@ class Visit:
         return min(self.closed, floor.least(self.rest, self.search.best, lambda values: 1e-3 * abs(values)).bound)
 
     def _scan(self, leg: Leg, start: Solution | None) -> Solution | None:
-        """Go from piece to piece, until the leg ends or a short cut lands at a new level, whose solution is returned."""
+        """Go from piece to piece, until the leg ends or a short cut lands on a level. Returns that level's solution."""
         for piece in self.solutions.pieces(leg, start):
             self.search.budget.count_node()
             height = self.solutions.height(piece)

@@ -2,7 +2,7 @@
 
 Each interval ends at the first root of a slack, so no step length is involved. At a degenerate vertex the pivots go
 on at the same level until the active set holds beyond it. If an active set comes back meanwhile, the least-index rule
-takes over, which cannot cycle.
+takes over, and should rounding defeat even that, the walk is given up rather than repeated.
 """
 
 from __future__ import annotations
@@ -107,9 +107,10 @@ class Stand:
         """It is written about a pole at its end, or about a level far nearer to the origin, where there is one."""
         leg, state, size = self.leg.until(end), self.state, self.basis.system.size
         x, v = state.activities[:size, :2].T
-        nearest = float(np.clip(leg.start - x @ v / (v @ v or 1.0), *sorted(leg[:2])))
+        nearest = float(np.clip(leg.start - x @ v / (v @ v or 1.0), min(leg[:2]), max(leg[:2])))
         if leg.is_singular and np.isfinite(end):
             state = self.basis.state(end)
+            state.activities[:, 0] *= abs(state.activities[:, 0]) > ZERO * abs(x).max()
         elif abs(x).max() > 1e3 * (1 + abs(x + (nearest - leg.start) * v).max()):
             state = self.basis.state(nearest)
         return Piece(leg, state.level, generators(state, size), self.track, self._optimal_until)

@@ -1,0 +1,174 @@
+"""From a model to its `LevelCurve`: read it, choose the level, trace the profile, and go back to the user's units."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_lowrank.curve import features
+from pyomo_lowrank.curve.profiles import NoLevels, Profile, RankOneProfile, RankThreeProfile, RankTwoProfile
+from pyomo_lowrank.curve.quantities import Axis, Fitter, LowRank, level_of, readings
+from pyomo_lowrank.curve.result import LevelCurve, LocalOptimum, Point, TradeOff
+from pyomo_lowrank.errors import LowRankError, UnsupportedModelError
+from pyomo_lowrank.methods.ranges import Empty, Ranges, Undecided
+from pyomo_lowrank.methods.search import Outcome, Search, Settings
+from pyomo_lowrank.problem.polyhedron import point
+from pyomo_lowrank.problem.problem import Problem
+from pyomo_lowrank.problem.quadratic import TooCoupled
+from pyomo_lowrank.problem.recognise import structures
+from pyomo_lowrank.problem.structures import RankOne, RankTwo
+from pyomo_lowrank.reading import domains
+from pyomo_lowrank.reading.model import Pending, Reading, read
+from pyomo_lowrank.reading.refusals import brief, refusal
+from pyomo_lowrank.solver.dispatch import Dispatcher
+from pyomo_lowrank.solver.solution import values_of
+from pyomo_lowrank.subsolvers.budget import Budget
+from pyomo_lowrank.subsolvers.routes import Subsolvers
+
+MOST_NODES = 2000
+"""For the solve that tells the curve where the global optimum is."""
+SOLVE = "Solve it with SolverFactory('ols') instead."
+
+
+def build(model: Any, level: Any, theta: Any, between: tuple[float, float] | None) -> LevelCurve:
+    if between is not None and not (len(between) == 2 and between[0] <= between[1]):
+        raise ValueError(f"between is {between!r}. Give the lowest and then the highest level.")
+    reading = read(model)
+    if reading.objective is None:
+        raise UnsupportedModelError(f"The model '{model.name}' has no active objective. Add one to get its curve.")
+    try:
+        with np.errstate(all="ignore"):
+            return Builder(reading, level, theta).curve(between or (-math.inf, math.inf))
+    except Empty:
+        raise refusal(reading.objective, "has no curve, as the model is infeasible", "Check the constraints.") from None
+    except TooCoupled:
+        raise refusal(reading.objective, "has no level curve, as its rank is above three", SOLVE) from None
+    except NoLevels:
+        raise ValueError(f"No feasible level is between {between}. Leave out 'between' to see them all.") from None
+    except Undecided as error:
+        raise LowRankError(f"The curve of '{reading.objective.name}' could not be traced: {error}. {SOLVE}") from None
+
+
+class Builder:
+    def __init__(self, reading: Reading, level: Any, theta: Any) -> None:
+        self.reading, self.fitter = reading, Fitter(reading)
+        self.search = Search(*self._domain(), Settings())
+        declared = getattr(reading.objective, "declared_level", None) if level is None else level
+        other = _declared_theta(reading.objective) if theta is None else theta
+        self.structure = structure = self._structure(declared, other, level is not None)
+        self.level = self.fitter.axis(declared, level_of(structure)) or self.fitter.own_axis(level_of(structure))
+        self.theta: Axis | None = self.fitter.axis(other, structure.theta) if isinstance(structure, RankTwo) else None
+        if theta is not None and self.theta is None:
+            cause = f"is not a function of the level and of theta = {brief(theta)} alone"
+            raise refusal(reading.objective, cause, "Leave out 'theta'.")
+        if isinstance(structure, RankTwo) and self.theta is None:
+            self.theta = self.fitter.own_axis(structure.theta)
+
+    def _solve(self, problem: Problem, node_limit: float = math.inf) -> Outcome:
+        reading = replace(self.reading, problem=problem, pending=Pending())
+        return Dispatcher(reading, Subsolvers(Budget(node_limit=node_limit)), Settings(), "auto").solve()
+
+    def _least(self, problem: Problem) -> tuple[float, float]:
+        outcome = self._solve(problem)
+        return outcome.bound, outcome.value if outcome.verdict in ("optimal", "unproved") else outcome.bound
+
+    def _domain(self) -> tuple[Problem, Ranges]:
+        """The problem on the one polyhedron where it is defined."""
+        reading, problem = self.reading, self.reading.problem
+        if len(problem.integers):
+            cause = "is an integer variable, and level_curve takes only continuous models"
+            raise refusal(reading.variables[problem.integers[0]], cause, f"Relax it. Or: {SOLVE}")
+        if problem.exclusive:
+            raise refusal(reading.objective, "has no level curve under complementarity or SOS conditions", SOLVE)
+        if not (pieces := domains.pieces(problem, reading.pending, Subsolvers(Budget()), self._least)):
+            raise Empty
+        if len(pieces) > 1:
+            cause = "has no single level curve, as a denominator changes sign on the region"
+            raise refusal(reading.objective, cause, "Add a constraint that fixes its sign.")
+        if pieces[0][0].restrictions:
+            raise refusal(reading.objective, "has no level curve under nonlinear constraints or bounds", SOLVE)
+        return pieces[0]
+
+    def _structure(self, level: Any, theta: Any, is_required: bool) -> LowRank:
+        """A declared level that the objective no longer has is passed over."""
+        problem, objective = self.search.problem, self.reading.objective
+        if not (found := list(readings(problem))):
+            raise refusal(objective, f"is of a kind ({next(structures(problem))}) that has no level curve", SOLVE)
+        for wanted in (level,) if is_required else (level, None):
+            fits = [fit for structure in found if (fit := self.fitter.with_level(structure, wanted, theta))]
+            if fits:
+                return next((f for f in fits if isinstance(f, RankTwo) and self.fitter.axis(theta, f.theta)), fits[0])
+        cause = f"does not become linear, convex or a function of one quantity where {brief(level)} is fixed"
+        raise refusal(objective, cause, "Leave out 'level', or give a form or ratio that is written in the objective.")
+
+    def _profile(self, between: tuple[float, float]) -> Profile:
+        structure, window = self.structure, sorted(map(self.level.inward, between))
+        if isinstance(structure, RankOne):
+            return RankOneProfile(self.search, structure, window)
+        if isinstance(structure, RankTwo):
+            return RankTwoProfile(self.search, structure, window)
+        return RankThreeProfile(self.search, structure, window)
+
+    def _minima(self, profile: Profile) -> tuple[dict[float, np.ndarray], list[float]]:
+        """The points of the local minima by their levels, and the levels of the maxima."""
+        best, (top, bottom) = self._solve(self.search.problem, MOST_NODES), level_of(self.structure)
+        known = {}
+        if best.verdict == "optimal" and best.x is not None:
+            level = float(np.clip(top @ point(best.x) / (bottom @ point(best.x)), *profile.span))
+            known = {level: best.x} if profile.low <= level <= profile.high else {}
+        minima, maxima = features.extremes(profile, list(known))
+        points = {level: x for level in minima if (x := profile.x(level)) is not None}
+        least = min(map(self.search.problem.value, points.values()), default=math.inf)
+        return points | (known if least > best.value + self.search.tolerance_at(best.value, best.x) else {}), maxima
+
+    def curve(self, between: tuple[float, float]) -> LevelCurve:
+        reading, profile = self.reading, self._profile(between)
+        points, maxima = self._minima(profile)
+        low, high = features.window(profile, list(points))
+        levels = np.unique([*np.linspace(low, high, features.GRID), *profile.breakpoints, *points, *maxima])
+        levels = levels[(levels >= low) & (levels <= high)][:: 1 if self.level.scale > 0 else -1]
+        values = np.maximum(profile(levels), self.search.problem.floor)
+        kept = ~np.isnan(values) & ~(np.isinf(values) & np.isin(levels, profile.span))
+        kept[1:] &= np.diff(self.level.outward(levels)) > 0
+        levels, values = levels[kept | np.isin(levels, list(points))], values[kept | np.isin(levels, list(points))]
+        shown, values = self.level.outward(levels) + 0.0, reading.sign * values + 0.0
+        thetas = (
+            self.theta.outward(profile.theta(levels)) if isinstance(profile, RankTwoProfile) and self.theta else None
+        )
+        optima = [
+            LocalOptimum(float(shown[k]), float(values[k]), named, None if thetas is None else float(thetas[k]))
+            for k in np.flatnonzero(np.isin(levels, list(points)))
+            if (named := self._named(points[levels[k]])) is not None
+        ]
+        first, last = sorted(float(self.level.outward(end)) + 0.0 for end in profile.span)
+        return LevelCurve(
+            levels=shown,
+            values=values,
+            local_optima=optima,
+            breakpoints=shown[np.isin(levels, profile.breakpoints)],
+            trade_off=None if thetas is None else TradeOff(thetas, shown),
+            level_range=(first, last),
+            is_minimizing=reading.sign > 0,
+            objective_name=reading.objective.name,
+            level_name=self.level.name,
+            theta_name=self.theta.name if self.theta else None,
+        )
+
+    def _named(self, x: np.ndarray) -> Point | None:
+        for near in (x, *self.search.inward(x)):
+            if (values := values_of(self.reading, near)) is not None:
+                pairs = zip(self.reading.variables, values, strict=False)
+                return Point({variable.name: value for variable, value in pairs if variable.parent_block() is not None})
+        return None
+
+
+def _declared_theta(objective: Any) -> Any:
+    """The θ of a `RankTwoObjective`, or the numerator of a `PowerRatioObjective`, while it still has its parts."""
+    with suppress(AttributeError, LookupError, TypeError):
+        parts = objective.parent_component()._parts.at(objective.parent_block(), objective.index())
+        return parts["theta" if "theta" in parts else "numerator"]
+    return None
