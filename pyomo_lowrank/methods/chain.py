@@ -35,6 +35,8 @@ class Station:
     multiplier: float = 0.0
     """0 where none is known."""
     reached: float = math.inf
+    is_sharp: bool = False
+    """Whether the multiplier is the slope of θ̂ toward higher levels, and not just any valid one."""
 
 
 class Branch:
@@ -86,6 +88,20 @@ class Branch:
         if not any(singular):
             return Stretch(self, start, end)
         return Between(self, start, end) if all(singular) else Approach(self, start, end, singular[0])
+
+    def sharpened(self, start: Station, end: Station) -> list[Span]:
+        """Spans for levels that start without a multiplier: the flat part of θ̂, if any, and the rest with its slope."""
+        spans, below = [], (self.excess(1, end.xi), -np.inf, 0.0)
+        slope = self.image.least(self.excess(0, start.theta), self.excess(1, start.xi), [below]).value
+        if slope <= 0 and start.xi < (last := self.leaving([(self.excess(0, start.theta), 0.0, 0.0)])) < end.xi:
+            corner = self.station(last)
+            if math.isclose(corner.theta, start.theta, abs_tol=1e-12 * self.image.unit(0)):
+                spans.append(self.span(start, start := replace(corner, theta=start.theta, multiplier=0.0)))
+                slope = self.image.least(self.excess(0, start.theta), self.excess(1, start.xi), [below]).value
+        return [
+            *spans,
+            self.span(replace(start, multiplier=slope if 0 < slope < math.inf else 0.0, is_sharp=True), end),
+        ]
 
     def leaving(self, sides: list[Side]) -> float:
         """The highest level among the generators that keep these sides."""
@@ -200,6 +216,12 @@ class Stretch(Between):
             generator = ([1 - s, s] / parts[:, 3]) @ ends
             self.reached = min(self.reached, self.image.realise(arcs.place(s, chord), generator))
 
+    def split(self) -> list[Span] | None:
+        start, end = self.start, self.end
+        if self.bulge or start.is_sharp or start.theta >= end.theta or not self.depth:
+            return super().split()
+        return self.branch.sharpened(start, end)
+
     def _level(self) -> float:
         s = 1.0 if self.piece else self.place
         if self.end.theta <= self.start.theta and 0 < s < 1:  # the bound is the curve itself
@@ -270,6 +292,12 @@ class Approach(Between):
         elif found.value < search.goal(self.reached):
             self.wanted = self.branch.signs[1] * float(arcs.place(found.place, arc)[1])
         return found.bound
+
+    def split(self) -> list[Span] | None:
+        start, end = self.start, self.end
+        if start is self.near and start.multiplier <= 0 and not start.is_sharp and start.theta < end.theta:
+            return self.branch.sharpened(start, end)
+        return super().split()
 
     def _level(self) -> float:
         level = super()._level()

@@ -103,6 +103,7 @@ class Factorable(Relaxation):
             for x in [paths.inside(self.search)[:-1], *self.search.ranges.points]:
                 self.search.offer(x)
             local.descend(self.search)
+            local.try_rays(self.search)
         return self.low.copy(), self.high.copy()
 
     def bound(self, boxes: list[Cell]) -> list[Cell]:

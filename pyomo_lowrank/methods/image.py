@@ -49,6 +49,8 @@ class Image:
         self.basis = np.eye(len(self.parts))
         self.poles = graph.poles(phi) if search.problem.poles else []
         self._ends: dict[tuple[int, float], Extreme] = {}
+        self._is_exact = bool(search.problem.poles)
+        """Limits need exact vertices, which are dearer. They are asked for once a pole or a direction has shown."""
         self._reached: dict[tuple[float, ...], float] = {}
 
     def swapped(self) -> Image:
@@ -106,8 +108,8 @@ class Image:
     def _load(self, sides: int, forms: Forms) -> Subproblem:
         region = self.search.problem.region
         pattern = np.tile(np.arange(len(self.parts)), (sides, 1))
-        exact = bool(self.search.problem.poles) or any(not end.generator[-1] for end in self._ends.values())
-        return self.search.subsolvers.load(Program(region.cone(), forms.homogeneous(), pattern, exact=exact))
+        self._is_exact |= any(not end.generator[-1] for end in self._ends.values())
+        return self.search.subsolvers.load(Program(region.cone(), forms.homogeneous(), pattern, exact=self._is_exact))
 
     def _cuts(self, sides: Sequence[Side], count: int) -> Cuts:
         sides = [*sides, *[(self.basis[-1], -np.inf, np.inf)] * (count - len(sides))]
@@ -121,6 +123,10 @@ class Image:
         found = needed(self._cone.solve(top @ self.parts.vectors(), cuts=cuts))
         if found.status is Status.INFEASIBLE:
             return Extreme(math.inf, found.x)
+        if not self._is_exact and (found.status is Status.UNBOUNDED or found.x[-1] < 1e-7 * abs(found.x).max()):
+            self._is_exact = True
+            del self._cone
+            return self.least(top, bottom, sides)
         if found.status is Status.UNBOUNDED:
             return Extreme(-math.inf, _cleaned(found.direction))
         parts = self.parts.at(generator := _cleaned(found.x))

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_lowrank.methods import paths
+from pyomo_lowrank.methods.ranges import Ranges
 from pyomo_lowrank.methods.search import Search
 from pyomo_lowrank.problem import matrices
-from pyomo_lowrank.problem.polyhedron import point
+from pyomo_lowrank.problem.polyhedron import Forms, point, ray
 from pyomo_lowrank.problem.problem import Problem
 from pyomo_lowrank.subsolvers.program import Status
 
 STEPS = np.append(2.0 ** -np.arange(1.0, 20.0), np.linspace(0.0, 1.0, 33)[1:])
+FAR = 1e3
 LARGEST_FACE = 150
 """The most variables off their bounds for which Newton's method is tried."""
 
@@ -32,6 +36,36 @@ def descend(search: Search) -> None:
         if search.value > before - search.tolerance:
             break
     polish(search)
+
+
+def finish(search: Search) -> None:
+    """A point far out or beside a pole may only be close to an infimum: look for the limit beyond it. Else polish."""
+    problem, x = search.problem, search.x
+    if x is None:
+        return
+    if search.limit or problem.poles or abs(x).max() > FAR:
+        paths.leave_along(search, x, _heading(problem, x))
+        if np.isfinite(gradient := problem.gradient(x)).all() and not problem.is_discrete:
+            found = search.ranges.subproblem.solve(gradient)
+            if found.status is Status.UNBOUNDED:
+                paths.leave_along(search, x, found.direction)
+            elif found.optimal and np.isnan(problem.value(problem.region.settle(found.x))):
+                paths.approach(search, [point(x), point(found.x)])
+    if not search.limit or search.value <= search.limit.value + search.tolerance:
+        polish(search)
+
+
+def _heading(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """The direction nearest to a far point's, among those that keep still whatever is small beside the point."""
+    size = abs(x).max()
+    large = np.flatnonzero(abs(x) > size / FAR)
+    forms = Forms.join([problem.region.rows, problem.forms, problem.base.left, problem.base.right])
+    small = abs(forms.matrix @ x) <= matrices.row_sizes(forms.matrix) * size / FAR
+    heading = np.zeros(len(x))
+    if size > FAR and small.sum() * len(large) < 1e6:
+        rows = matrices.dense(forms[small].matrix[:, large])
+        heading[large] = x[large] - np.linalg.lstsq(rows, rows @ x[large], rcond=1e-12)[0]
+    return heading * (abs(heading).max() > size / 2)
 
 
 def polish(search: Search) -> None:
@@ -90,6 +124,22 @@ def restore(search: Search, x: np.ndarray) -> None:
         halfway = (good + x) / 2
         good, x = (halfway, x) if problem.excess(halfway) <= 0 else (good, halfway)
     search.offer(good)
+
+
+def try_rays(search: Search) -> None:
+    """Follow the rays that have been met, and those along which one form stands still, from a few points."""
+    problem, ranges = search.problem, search.ranges
+    if not ranges.rays:
+        return
+    rays, cone = list(ranges.rays), problem.region.directions()
+    cone = replace(cone, low=np.maximum(cone.low, -1.0), high=np.minimum(cone.high, 1.0))
+    for index in problem.outer.variables[:6]:
+        still = Ranges(cone.restricted(Forms.linear(problem.forms[[index]].matrix), 0.0, 0.0), search.subsolvers)
+        rays += [still.lowest(-direction).x for direction in ranges.rays[:4]]
+    starts = [paths.inside(search)[:-1], *np.unique(ranges.points, axis=0)[:4]]
+    for direction in np.unique([ray(direction)[:-1] for direction in rays], axis=0)[:12]:
+        for x in starts:
+            paths.leave_along(search, x, direction)
 
 
 def escape(search: Search, x: np.ndarray, direction: np.ndarray) -> None:

@@ -72,8 +72,14 @@ def approach(search: Search, generators: Sequence[np.ndarray]) -> float:
         return math.inf
     if not any(g[-1] for g in generators):
         generators.insert(0, inside(search))
+    length = max(1.0, *(abs(g).max() for g in generators if g[-1]))
+    generators = [g if g[-1] else g * length for g in generators]
     if len(search.problem.integers) and not (generators := _in_whole_steps(generators, search.problem.integers)):
         return math.inf
+    if len(generators) == 3:  # a straight path is easier to read off the result, where one does as well
+        first, second, third = generators
+        for straight in ([first, second], [first + second, third], [first, second + third]):
+            approach(search, straight)
     # A point that only anchors two directions must fade much faster than they part.
     exponents = [5.0, 1.0, 0.0] if len(generators) == 3 else [1.0, 0.0]
 

@@ -18,15 +18,16 @@ from pyomo_lowrank.methods.search import Search
 from pyomo_lowrank.methods.tree import Branch, Cell, Relaxation, halves
 from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.problem.polyhedron import Forms, point
-from pyomo_lowrank.problem.underestimators import Underestimator, eigenvectors, underestimator
+from pyomo_lowrank.problem.underestimators import Secants, Underestimator, eigenvectors, underestimator
 from pyomo_lowrank.subsolvers.program import Program, Solution, Status
 
 
-class EndlessForm(Exception):
-    """A branching form has no finite range, so no plane lies under its term."""
+def chosen(search: Search) -> Underestimator:
+    name = search.settings.underestimator
+    return tuned(search) if name == "auto" else underestimator(name, search.problem.base)
 
 
-def tuned(search: Search) -> Underestimator:
+def tuned(search: Search) -> Secants:
     """u0 with each variable measured against its range."""
     region = search.problem.region
     widths = region.high - region.low
@@ -39,16 +40,13 @@ def tuned(search: Search) -> Underestimator:
 
 
 class Products(Relaxation):
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Search, estimator: Underestimator, low: np.ndarray, high: np.ndarray) -> None:
         problem, settings = search.problem, search.settings
-        self.search, self.is_tuned = search, settings.underestimator == "auto"
-        self.estimator = tuned(search) if self.is_tuned else underestimator(settings.underestimator, problem.base)
+        self.search, self.estimator, self.low, self.high = search, estimator, low, high
+        self.is_tuned = settings.underestimator == "auto"
         self.alpha = 0.5 if settings.alpha is None else settings.alpha
-        own, self.convex = self.estimator.forms, self.estimator.convex
+        own, self.convex = estimator.forms, estimator.convex
         self.count, self.discrete = len(own), Discrete(problem, len(own))
-        self.low, self.high = search.ranges.tight(own)
-        if not np.isfinite(self.high - self.low).all():
-            raise EndlessForm
         forms = Forms.join([own, self.discrete.forms])
         program = Program(problem.region, forms, hessian=self.convex.hessian, squares=self.convex.squares)
         self.subproblem = search.subsolvers.load(program)
@@ -88,7 +86,7 @@ class Products(Relaxation):
                 self.discrete.round_in(low, high)
         widths = (high - low)[:, :count]
         scores = errors if search.settings.branching == "largest_error" else widths
-        chosen = scores.argmax(axis=1).tolist() if count else [0] * len(boxes)
+        split = scores.argmax(axis=1).tolist() if count else [0] * len(boxes)
         spatial = (error > 0.01 * search.tolerance) & (feasible | (error >= 0.5 * room))
         cells = []
         for row, (bound, gap) in enumerate(zip(bounds.tolist(), room.tolist(), strict=True)):
@@ -98,7 +96,7 @@ class Products(Relaxation):
             elif gap <= 0:
                 cells.append(Cell(bound, *box))
             else:
-                branches = self._branches(chosen[row], y, gap, *box) if spatial[row] else ()
+                branches = self._branches(split[row], y, gap, *box) if spatial[row] else ()
                 cells.append(Cell(bound, *box, branches or self.discrete.violated(y)))
         return cells
 

@@ -31,6 +31,7 @@ class Ranges:
         self.region, self.subsolvers = region, subsolvers
         self.points: list[np.ndarray] = []
         """The points met so far."""
+        self.rays: list[np.ndarray] = []
         self._known: dict[bytes, Solution] = {}
         if (region.low > region.high).any() or (region.row_low > region.row_high + 1e-9).any():
             raise Empty
@@ -48,6 +49,7 @@ class Ranges:
                 raise Empty
             solution.x = self.region.settle(solution.x)
             self._known[key] = solution
+            self.rays += [] if solution.optimal else [solution.direction]
             self.points.append(solution.x if solution.optimal else solution.x + solution.direction)
         return self._known[key]
 

@@ -73,6 +73,7 @@ class Search:
     running_bound: Callable[[], float] = field(default=lambda: -math.inf)
     """The running method's bound, on all of the region."""
     _tolerance: float | None = None
+    _is_running: bool = False
 
     def __post_init__(self) -> None:
         self.subsolvers, self.budget = self.ranges.subsolvers, self.ranges.subsolvers.budget
@@ -133,7 +134,12 @@ class Search:
         x, value = self.checked(x)
         if value < self.value:
             self.x, self.value, self._tolerance = x, value, None
-            if self.floor > -math.inf and value - 0.9 * self.tolerance <= self.floor and value <= self.best:
+            if (
+                self._is_running
+                and self.floor > -math.inf
+                and value - 0.9 * self.tolerance <= self.floor
+                and value <= self.best
+            ):
                 raise Settled
         return math.inf if math.isnan(value) else value
 
@@ -148,7 +154,7 @@ class Search:
     def offer_limit(self, limit: Limit) -> None:
         if self.limit is None or limit.value < self.limit.value:
             self.limit, self._tolerance = limit, None
-        if limit.value == -math.inf:
+        if limit.value == -math.inf and self._is_running:
             raise Settled
 
     def raise_floor(self, bound: float) -> None:
@@ -156,6 +162,7 @@ class Search:
 
     def attempt(self, method: Callable[[], float]) -> str:
         """Run a method, and keep the bound that it got to however it ends. Returns why it gave up, if it did."""
+        self._is_running = True
         try:
             self.raise_floor(method())
             self.running_bound = lambda: -math.inf
@@ -164,6 +171,7 @@ class Search:
         except Undecided as error:
             return str(error)
         finally:
+            self._is_running = False
             self.floor, self.running_bound = max(self.floor, self.running_bound()), lambda: -math.inf
         return ""
 

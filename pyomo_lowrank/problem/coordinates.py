@@ -24,9 +24,12 @@ Pair = tuple[int, int | None]
 
 def combination(vector: np.ndarray, basis: Sequence[np.ndarray]) -> np.ndarray | None:
     """The weights that make the vector from a few others, if there are any."""
+    if len(vector) > 1000 and combination(vector[::37], [other[::37] for other in basis]) is None:
+        return None
     matrix = np.array(basis)
     units = np.maximum(abs(matrix).max(axis=0), abs(vector))
-    used = np.flatnonzero(units)
+    if not len(used := np.flatnonzero(units)):
+        return np.zeros(len(basis))
     matrix, target = matrix[:, used] / units[used], vector[used] / units[used]
     sizes = np.maximum(abs(matrix).max(axis=1, initial=0.0), 1e-300)
     weights = np.linalg.lstsq((matrix / sizes[:, None]).T, target, rcond=1e-13)[0]
@@ -64,13 +67,21 @@ def low_rank(problem: Problem, with_ratio: bool = False) -> RankOne | RankTwo | 
     if len(basis) <= 4 and ratios:
         pairs_of_any = combinations([*ratios, *((index, None) for index in order)], 2)
         candidates += islice((pair for pair in pairs_of_any if pair[0][1] is not None), 100)
+    found: list[RankOne | RankTwo] = []
     for pairs in candidates:
         quantities = [Ratio.affine(vectors[n]) if d is None else Ratio(vectors[n], vectors[d]) for n, d in pairs]
         if len(pairs) == 2 and not _is_level(quantities[1], problem.level):
             quantities.reverse()  # the first is the more nonlinear, which makes the better level
         if (phi := _Rewriter(vectors, quantities).express(root)) is not None:
-            return RankOne(phi, *quantities) if len(pairs) == 1 else RankTwo(phi, *quantities)
-    return None
+            found.append(RankOne(phi, *quantities) if len(pairs) == 1 else RankTwo(phi, *quantities))
+            if len(pairs) == 1 or pairs is affine or not (problem.poles and _tangled_poles(found[-1])):
+                break
+    return min(found, key=_tangled_poles, default=None)
+
+
+def _tangled_poles(structure: RankOne | RankTwo) -> int:
+    """How many denominators depend on both quantities. The level method cannot take one that reaches zero."""
+    return sum(len(pole.variables) > 1 for pole in graph.poles(structure.phi))
 
 
 def _is_level(quantity: Ratio, level: np.ndarray | None) -> bool:

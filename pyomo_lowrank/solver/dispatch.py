@@ -123,7 +123,8 @@ class Dispatcher:
                 self._run(free, quietly)
             finally:
                 search.raise_floor(free.bound)
-                search.attempt(lambda: -math.inf if free.x is None else min(search.offer(free.x), -math.inf))
+                if free.x is not None:
+                    search.offer(free.x)
             if search.outcome().verdict != "unproved":
                 return
         self._run(search, quietly)
@@ -136,8 +137,8 @@ class Dispatcher:
                     self.plan = plan
                     self.announce(plan)
                 reason = search.attempt(partial(plan.run, search))
-                if search.x is not None and plan.method != "direct" and not search.limit:
-                    search.attempt(lambda: local.polish(search) or -math.inf)
+                if search.x is not None and plan.method != "direct" and search.best > -math.inf:
+                    local.finish(search)
                 if search.outcome().verdict != "unproved":
                     return
                 self.reason = self.reason if quietly else self.reason or reason
