@@ -40,6 +40,12 @@ def vertices(rows, limits, low, high):
     return np.array([x for x in points if (rows @ x <= limits + 1e-9).all()])
 
 
+def between(corners):
+    """Points on the segments that join them, and so on every edge, where these rank-two optima lie."""
+    shares = np.linspace(0, 1, 2001)[:, None]
+    return np.vstack([a + shares * (b - a) for a, b in itertools.combinations(corners, 2)])
+
+
 def is_png(path):
     return path.read_bytes().startswith(b"\x89PNG")
 
@@ -62,6 +68,21 @@ def test_blending():
     least = ((example["COST_OF_A_HEAT"] + corners @ price) / (corners @ yields)).min()
     assert example["results"].solver.outcome == "optimal"
     assert pyo.value(example["m"].cost_per_tonne) == pytest.approx(least)
+
+
+@pytest.mark.parametrize("arguments", [[], ["farm.png"]])
+def test_bicriteria(arguments, tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["bicriteria.py", *arguments])
+    example = run("bicriteria")
+    crop, cost, protein, water = vectors(example, "YIELD", "COST", "PROTEIN", "WATER")
+    plans = between(vertices([np.ones(4), -np.ones(4)], [100, -100], 5, 60))
+    best = (plans @ crop / (20 + plans @ cost) * (plans @ protein / (plans @ water)) ** 0.7).max()
+    assert example["results"].solver.outcome == "optimal"
+    assert pyo.value(example["m"].score) == pytest.approx(best, rel=1e-5)
+    assert example["curve"].values.max() == pytest.approx(best, rel=1e-5)
+    assert is_png(tmp_path / (arguments or ["bicriteria.png"])[0])
 
 
 def test_portfolio():
@@ -144,9 +165,7 @@ def test_cluster(tmp_path):
     pytest.importorskip("distributed")
     found = re.findall(r"gas at (\d+): optimal, ([\d.]+)", command("cluster", cwd=tmp_path))
     assert len(found) == 8
-    corners = vertices([[-0.9, -0.7], [1, 2]], [-25, 80], 0, np.array([50, 30]))
-    shares = np.linspace(0, 1, 2001)[:, None]
-    plans = np.vstack([a + shares * (b - a) for a, b in itertools.combinations(corners, 2)])
+    plans = between(vertices([[-0.9, -0.7], [1, 2]], [-25, 80], 0, np.array([50, 30])))
     for price, value in found:
         costs = (400 + plans @ [int(price), 25]) / (plans @ [0.9, 0.7]) ** 0.8
         assert float(value) == pytest.approx(costs.min(), abs=1e-3)
