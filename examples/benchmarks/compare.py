@@ -101,10 +101,10 @@ def row(case, runs, peers, limit):
     cost = lead = ""
     if ours.outcome == "optimal":
         cost = f"{ours.seconds / runs['1 LP'].seconds:.1f}" if runs["1 LP"].outcome == "optimal" else ""
-        if math.isfinite(fastest):
-            lead = figure(fastest / ours.seconds)
-        elif any(run.outcome == "limit" for run in rivals):
+        if fastest > limit and any(run.outcome == "limit" for run in rivals):
             lead = f"> {figure(limit / ours.seconds)}"
+        elif math.isfinite(fastest):
+            lead = figure(fastest / ours.seconds)
     own = [cell(ours, OWN_LIMIT), ours.subproblems, cell(runs["1 LP"], OWN_LIMIT), cost]
     return [case, *own, *(cell(runs.get(peer), limit) for peer in peers), lead]
 
