@@ -110,7 +110,6 @@ class Case:
         near = [a + shares * (b - a) for a, b in itertools.product(vertices, repeat=2)]
         near.append(rng.dirichlet(np.full(len(vertices), 0.3), 3000) @ vertices)
         near = np.vstack(near)
-        near = np.vstack([near, near + 10.0**-digits * (vertices.mean(axis=0) - near)])
         lengths = 10.0 ** np.linspace(-digits, digits, 40 * digits)[:, None]
         far = [vertex + lengths * ray for vertex in vertices for ray in rays]
         if len(rays):
@@ -119,6 +118,7 @@ class Case:
             weights *= rng.random(weights.shape) < 0.7
             far.append(near[rng.integers(len(near), size=9000)] + weights @ rays)
         points = np.vstack([near, *far])
+        points = np.vstack([points, points + 10.0**-digits * (vertices.mean(axis=0) + rays.sum(axis=0) - points)])
         poles = np.array(self.forms[4:], dtype=float)
         values = points @ poles[:, :-1].T + poles[:, -1]
         return points[~((values != 0) & (values < 10.0 ** -(digits + 1))).any(axis=1)]

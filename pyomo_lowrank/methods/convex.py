@@ -18,7 +18,7 @@ from pyomo_lowrank.subsolvers.program import Program, Solution, Status
 def solve(search: Search, structure: ConvexProgram) -> float:
     base, problem = structure.base, search.problem
     program = Program(problem.region, Forms.none(problem.region.size), hessian=base.hessian, squares=base.squares)
-    found = needed(search.subsolvers.load(program).solve(base.linear))
+    found = needed(search.subsolvers.load(replace(program, exact=program.is_linear)).solve(base.linear))
     if len(problem.integers) and found.status is not Status.INFEASIBLE:
         search.raise_floor(found.bound + base.constant)
         gap = max(search.settings.rel_gap * abs(search.floor) / 4, (search.settings.abs_gap or 0.0) / 2)

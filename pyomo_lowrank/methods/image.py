@@ -153,18 +153,18 @@ class Image:
 
     def _reach(self, values: tuple[float, ...]) -> float:
         search, everything = self.search, range(len(values))
-        if not self.is_singular(values) and (found := self._having(values, everything, everything, True)) is not None:
+        if not self.is_singular(values) and (found := self.having(values, everything, everything, True)) is not None:
             return paths.visit(search, found)
         anchor, best = paths.inside(search), math.inf
-        ends = [self._having(values, everything, [index], False) for index in everything]
+        ends = [self.having(values, everything, [index], False) for index in everything]
         if all(end is not None for end in ends):
             best = paths.approach(search, [anchor, np.sum(ends, axis=0)])  # type: ignore[arg-type]
         for first, last in permutations(everything, 2):
             if (end := ends[last]) is None:
                 continue
-            if (start := self._having(values, [first], [first], True)) is not None:
+            if (start := self.having(values, [first], [first], True)) is not None:
                 best = min(best, paths.approach(search, [start, end]))
-            elif (start := self._having(values, [first], [first], False)) is not None:
+            elif (start := self.having(values, [first], [first], False)) is not None:
                 best = min(best, paths.approach(search, [anchor, start, end]))
         return best
 
@@ -173,7 +173,7 @@ class Image:
         forms = Forms.join([self.parts, *(Forms.of(vector) for vector in paths.pole_forms(self.search))])
         return self._load(len(self.ratios), forms), forms
 
-    def _having(
+    def having(
         self, values: tuple[float, ...], held: Sequence[int], shown: Sequence[int], real: bool
     ) -> np.ndarray | None:
         """A generator at which the `held` ratios have their values or are 0/0, and the `shown` ones are not 0/0.

@@ -14,9 +14,8 @@ import numpy as np
 from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.graph import Node
 from pyomo_lowrank.calculus.intervals import Interval, Slope
-from pyomo_lowrank.calculus.minimise import expand, lowest_limit, minimise, zoom
+from pyomo_lowrank.calculus.minimise import expand, lowest_limit, zoom
 from pyomo_lowrank.calculus.series import Tail
-from pyomo_lowrank.methods import paths
 from pyomo_lowrank.methods.image import Image
 
 ROUNDS = 70
@@ -104,25 +103,7 @@ class Interior:
                 or (abs(self._centres(low, high)).T > FAR * np.array(self.units)).any()
             ):
                 break
-        self._seek_tie(levels[0], levels[-1])
         return float(min(closed, bounds.min(initial=np.inf)))
-
-    def _seek_tie(self, first: float, last: float) -> None:
-        """A limit that is the best value is also attained where φ does not depend on θ, as θ·ξ² at ξ = 0."""
-        search, image = self.search, self.image
-        if not search.best < search.value:
-            return
-        theta = image.values(paths.inside(search))[0]
-        reach = [max(first, min(last, 0.0) - 1e3 * self.units[1]), min(last, max(first, 0.0) + 1e3 * self.units[1])]
-
-        def across(s: Any, _: Any = None) -> Any:
-            return graph.evaluate(image.phi, [theta, s * (reach[1] - reach[0]) + reach[0]])
-
-        found = minimise(across, np.array([search.cutoff]), search.slack)
-        if found.value[0] < search.cutoff:
-            level = reach[0] + zoom(across, float(found.place[0]), 1e-3) * (reach[1] - reach[0])
-            for side in self.box[0]:
-                image.reach([side, level])
 
     def _goals(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """The bound that settles each cell. One whose centre is no better than the best needs only to be narrow."""

@@ -18,7 +18,7 @@ from pyomo_lowrank.methods.search import Search
 from pyomo_lowrank.methods.tree import Cell, Relaxation
 
 MOST_OPEN = 200
-"""So many cells without any bound show that branching will not find one."""
+"""Integer variables can be branched on for ever: give up after so many cells without a bound."""
 
 
 class Nested(Relaxation):

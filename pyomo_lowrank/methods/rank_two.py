@@ -9,9 +9,13 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
 from pyomo_lowrank.calculus import graph
+from pyomo_lowrank.calculus.elementary import Number
 from pyomo_lowrank.calculus.intervals import Interval
-from pyomo_lowrank.methods import arcs, chain, polygon
+from pyomo_lowrank.calculus.minimise import minimise, zoom
+from pyomo_lowrank.methods import arcs, chain, paths, polygon
 from pyomo_lowrank.methods.image import Image
 from pyomo_lowrank.methods.interior import Interior, trends
 from pyomo_lowrank.methods.ranges import Undecided
@@ -50,4 +54,23 @@ def cover(search: Search, structure: RankTwo, wrap: Callable[[list[Span]], list[
     inner = Interior(image, outlines, bottomless).run() if bottomless or not trend else math.inf
     spans = Cover(search, partial(arcs.height, image.phi), wrap([span for own in outlines.values() for span in own]))
     search.running_bound = lambda: min(inner, spans.bound())
-    return min(inner, spans.run())
+    bound = min(inner, spans.run())
+    for axis in (0, 1):
+        if search.best < search.value:
+            _seek_tie(image, axis)
+    return bound
+
+
+def _seek_tie(image: Image, axis: int) -> None:
+    """A limit that is the best value is also attained if φ has it whatever the other quantity is, as θ·ξ² at ξ = 0."""
+    search, centre = image.search, image.values(paths.inside(image.search))
+    low, high = np.clip(image.span(axis), centre[axis] - 1e3 * image.unit(axis), centre[axis] + 1e3 * image.unit(axis))
+
+    def across(s: Number, _: object = None) -> Number:
+        return graph.evaluate(image.phi, {axis: s * (high - low) + low, 1 - axis: centre[1 - axis]})
+
+    found = minimise(across, np.array([search.cutoff]), search.slack)
+    places = [low + zoom(across, float(found.place[0]), 1e-3) * (high - low)] if found.value[0] < search.cutoff else []
+    for value in [*places, *([0.0] if low <= 0 <= high else [])]:
+        if (generator := image.having((value, value), [axis], [axis], real=True)) is not None:
+            search.offer(generator[:-1] / generator[-1])

@@ -18,6 +18,8 @@ from pyomo_lowrank.methods.search import Search
 
 SHARE = 0.75
 """A batch takes at most this share of the open cells."""
+MOST_BOUNDLESS = 2000
+"""So many cells without any bound show that branching will not find one."""
 Branch = tuple[Any, float, float]
 """Some of the forms, with the further bounds that one child gives them."""
 
@@ -69,6 +71,7 @@ class Queue:
     def __init__(self, search: Search, root: Cell) -> None:
         self.search, self.serial = search, count()
         self.cells: list[tuple[float, int, Cell]] = [(root.bound, 0, root)]
+        self.boundless = 0
         self.closed, self.taken, self.goal, self.is_heap = math.inf, math.inf, math.inf, False
 
     def bound(self) -> float:
@@ -76,7 +79,12 @@ class Queue:
         return min(least, self.closed, self.taken, self.search.goal(self.search.best))
 
     def add(self, cell: Cell) -> None:
-        if cell.bound >= self.goal or not cell.branches:
+        self.boundless += cell.bound == -math.inf
+        if (
+            cell.bound >= self.goal
+            or not cell.branches
+            or (self.boundless > MOST_BOUNDLESS and cell.bound == -math.inf)
+        ):
             self.closed = min(self.closed, cell.bound)
             if cell.bound == -math.inf:
                 raise Undecided("the objective could not be bounded where its forms have no finite range")

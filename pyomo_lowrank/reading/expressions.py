@@ -33,6 +33,8 @@ class Reader:
         self.variables: list[Any] = []
         self.columns: dict[int, int] = {}
         """By the id of the variable."""
+        self.has_variables = False
+        """Whether any has been met, even a fixed one."""
         self.table = FormTable()
         self.conditions: list[Condition] = []
         self.component: Any = None
@@ -82,6 +84,7 @@ class Reader:
                 self._nonlinear(terms, stack, e, weight)
 
     def _variable(self, terms: Terms, variable: Any, weight: float) -> None:
+        self.has_variables = True
         if variable.fixed:
             terms.constant += weight * self.number(variable)
         else:

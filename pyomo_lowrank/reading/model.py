@@ -70,6 +70,8 @@ class Reading:
     """The component of each row of the region."""
     row_factors: np.ndarray
     definitions: list[tuple[Any, Any]]
+    has_variables: bool
+    """Whether the model uses any, even a fixed one."""
 
 
 def read(model: Any) -> Reading:
@@ -110,7 +112,16 @@ def _read(model: Any) -> Reading:
     problem, factors = scaling.scale(problem, units)
     components = [row.component for row in linear]
     return Reading(
-        problem, pending, rows.reader.variables, units, objective, sign, components, factors, definitions.expressions
+        problem,
+        pending,
+        rows.reader.variables,
+        units,
+        objective,
+        sign,
+        components,
+        factors,
+        definitions.expressions,
+        rows.reader.has_variables,
     )
 
 

@@ -143,25 +143,24 @@ class Dispatcher:
                     return
                 self.reason = self.reason if quietly else self.reason or reason
         except Empty:
+            if search.best < math.inf:
+                raise Undecided("a subproblem called a region empty that is not") from None
             search.raise_floor(math.inf)
 
     def _plans(self, problem: Problem, method: str) -> Iterator[Plan]:
         found = structures(problem)
         first = next(found)
         tree = Plan(first, "branch_and_bound", partial(self._tree, first))
-        if method == "branch_and_bound" or problem.restrictions or problem.exclusive:
-            yield tree
-        elif len(problem.integers):
-            yield from _integer_plans(problem, first)
-            yield tree
+        if method == "branch_and_bound" or problem.restrictions:
+            plans = iter([tree])
+        elif problem.is_discrete:
+            plans = chain(_integer_plans(problem, first), [tree]) if method == "auto" else iter([])
         else:
-            plans = _continuous_plans(first, found, method)
-            if (plan := next(plans, None)) is None and method != "auto":
-                cause = f"is of a kind ({first}) that method='{method}' does not solve"
-                raise refusal(self.reading.objective, cause, "Leave out the option 'method'.")
-            yield from chain([plan], plans) if plan else ()
-            if method == "auto":
-                yield tree
+            plans = chain(_continuous_plans(first, found, method), [tree] * (method == "auto"))
+        if (plan := next(plans, None)) is None:
+            cause = f"is of a kind ({described(first, self.reading)}) that method='{method}' does not solve"
+            raise refusal(self.reading.objective, cause, "Leave out the option 'method'.")
+        return chain([plan], plans)
 
     def _tree(self, structure: kinds.Structure, search: Search) -> float:
         if isinstance(structure, kinds.Multiplicative) and structure.directions > MOST_DIRECTIONS:
@@ -184,6 +183,8 @@ def _continuous_plans(first: kinds.Structure, rest: Iterator[kinds.Structure], m
 
 def _integer_plans(problem: Problem, first: kinds.Structure) -> Iterator[Plan]:
     """What a solver of integer linear programs can settle."""
+    if problem.exclusive:
+        return
     if isinstance(first, kinds.ConvexProgram) and first.base.is_affine:
         yield Plan(first, "direct", partial(convex.solve, structure=first))
     elif not problem.outer.is_constant and (ratios := largest_ratio(problem)) and not ratios.curved:

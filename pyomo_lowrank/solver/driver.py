@@ -14,16 +14,17 @@ from typing import Any
 import numpy as np
 from pyomo.common.config import ConfigValue
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
-from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader
+from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_lowrank.methods.search import Outcome, Settings
 from pyomo_lowrank.reading.model import Reading, read
 from pyomo_lowrank.solver.dispatch import Dispatcher, described
 from pyomo_lowrank.solver.log import Log, summary
-from pyomo_lowrank.solver.solution import Loader, direction_of, values_of
+from pyomo_lowrank.solver.solution import Loader, NoSolution, direction_of, values_of
 from pyomo_lowrank.subsolvers.budget import Budget
 from pyomo_lowrank.subsolvers.routes import Subsolvers
 
+EMPTY = "the model uses no variables"
 CONDITIONS = {
     "optimal": TerminationCondition.convergenceCriteriaSatisfied,
     "infeasible": TerminationCondition.provenInfeasible,
@@ -47,19 +48,18 @@ def prepare(config: Any, start: float | None = None) -> tuple[Subsolvers, Settin
 def solve(model: Any, config: Any, start: float) -> Results:
     subsolvers, settings = prepare(config, start)
     budget, reading = subsolvers.budget, read(model)
+    StaleFlagManager.mark_all_as_stale()
     log, dispatcher = Log(config.tee, reading, budget), Dispatcher(reading, subsolvers, settings, config.method)
     dispatcher.announce = lambda plan: log.plan(described(plan.structure, reading), plan.method)
     if config.tee:
         budget.report = lambda: log.row(dispatcher.outcome())
     with np.errstate(all="ignore"), _graceful_interrupt(budget):
-        outcome = dispatcher.solve()
+        outcome = dispatcher.solve() if reading.has_variables else Outcome("unproved", -math.inf, reason=EMPTY)
         values = _values(reading, dispatcher, outcome)
     log.close(outcome)
     results = Results()
     if outcome.x is None or values is None:
-        results.solution_loader = NoSolutionSolutionLoader(
-            model, f"ols has no point to load ({summary(outcome, reading.sign)})."
-        )
+        results.solution_loader = NoSolution(model, summary(outcome, reading.sign))
     else:
         results.solution_loader = Loader(model, reading, outcome.x, values)
         results.solution_status = SolutionStatus.optimal if outcome.verdict == "optimal" else SolutionStatus.feasible

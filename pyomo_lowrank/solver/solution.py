@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
-from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader, SolutionLoader
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError
 from pyomo.core.expr.visitor import identify_variables
 
@@ -71,6 +71,17 @@ def values_of(reading: Reading, x: np.ndarray) -> list[float] | None:
         except (ArithmeticError, TypeError, ValueError):
             return None
         return [variable._value for variable in reading.variables]
+
+
+class NoSolution(NoSolutionSolutionLoader):
+    def __init__(self, model: Any, summary: str) -> None:
+        super().__init__(model, f"The solver does not currently have a valid solution. It ended with {summary}.")
+
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+        raise NoDualsError("The solver does not currently have valid duals, as it has no solution.")
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
+        raise NoReducedCostsError("The solver does not currently have valid reduced costs, as it has no solution.")
 
 
 class Loader(SolutionLoader):

@@ -109,6 +109,9 @@ class Checked(Subproblem):
         still = query._replace(cost=0 * query.cost)
         answer = _attempt(self._feasibility, still, self.budget)
         if answer.status is Status.INFEASIBLE:
+            if Status.INFEASIBLE not in claims:
+                afresh = Highs(self._linear, self.budget, {}, warm=False)
+                claims = [_attempt(afresh, still, self.budget).status]
             return Solution(Status.INFEASIBLE, bound=np.inf) if Status.INFEASIBLE in claims else None
         if not len(answer.x) or not self._feasible(query, answer.x) or (direction := self._descent(query)) is None:
             return None
@@ -120,7 +123,11 @@ class Checked(Subproblem):
 
     @cached_property
     def _feasibility(self) -> Backend:
-        return Highs(replace(self.program, hessian=None, squares=None), self.budget, {})
+        return Highs(self._linear, self.budget, {})
+
+    @cached_property
+    def _linear(self) -> Program:
+        return replace(self.program, hessian=None, squares=None)
 
     @cached_property
     def _rays(self) -> tuple[Backend, Certifier]:

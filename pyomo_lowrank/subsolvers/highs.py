@@ -7,6 +7,7 @@ from typing import Any
 import highspy
 import numpy as np
 
+from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.subsolvers.budget import Budget
 from pyomo_lowrank.subsolvers.program import Answer, Compressed, Lifted, Program, Query, Status
 
@@ -24,7 +25,7 @@ STATUSES = {
     highspy.HighsModelStatus.kOptimal: Status.OPTIMAL,
     highspy.HighsModelStatus.kInfeasible: Status.INFEASIBLE,
     highspy.HighsModelStatus.kUnbounded: Status.UNBOUNDED,
-    highspy.HighsModelStatus.kUnboundedOrInfeasible: Status.UNBOUNDED,
+    highspy.HighsModelStatus.kUnboundedOrInfeasible: Status.FAILED,
 }
 
 
@@ -40,7 +41,10 @@ class Highs:
         self.program, self.lifted, self.budget = program, Lifted(program), budget
         self.warm = warm and program.is_linear and not len(program.integers)
         self.highs: Any = highspy.Highs()
-        configure(self.highs, {**OPTIONS, "presolve": "off" if self.warm else "choose", **options})
+        # Presolve runs only while there is no basis, and pays only on a large sparse model.
+        region = program.region
+        sparse = region.size > 1000 and matrices.count(region.matrix) < 0.05 * region.size * len(region.row_low)
+        configure(self.highs, {**OPTIONS, "presolve": "choose" if sparse or not self.warm else "off", **options})
         self.last: Query | None = None
         self.present = np.arange(self.lifted.columns)
         """The columns that HiGHS has, in its order."""

@@ -27,7 +27,7 @@ class Sifting(Highs):
     """A column that is left out stands at its lower bound, zero."""
 
     def __init__(self, program: Program, budget: Budget, options: dict[str, Any]) -> None:
-        super().__init__(program, budget, options)
+        super().__init__(program, budget, {**options, "presolve": "off"})
         region = program.region
         self.columns = sparse.csc_array(self._rows(np.zeros(program.pattern.shape)))
         self.batch = max(100, len(region.row_low))
