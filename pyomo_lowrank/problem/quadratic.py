@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from pyomo_lowrank.problem.polyhedron import Forms
 
 FLAT = 1e-12
 """Curvature this small beside the entries that make it up is rounding."""
+LARGE = 400
 LARGEST_BLOCK = 2500
 """The most coupled variables that a dense eigendecomposition is tried on."""
 
@@ -93,6 +95,10 @@ class Quadratic:
         size = len(self.linear)
         if self.hessian is None:
             vectors, signs = _directions_in_span(self.left.matrix, self.right.matrix)
+        elif len(self.left) and size > LARGE:  # long products are not expanded, so the Hessian joins them as squares
+            own, signs = _directions_by_block(self.hessian)
+            left = matrices.stack([self.left.matrix, matrices.scaled(own, signs)])
+            vectors, signs = _directions_in_span(left, matrices.stack([self.right.matrix, own]))
         else:
             vectors, signs = _directions_by_block(self.expanded())
         origin = np.zeros(size)
@@ -110,7 +116,7 @@ class Quadratic:
             return self.convex, Forms.none(len(self.linear))
         kept = (
             self.hessian
-            if len(self.linear) > 400 and self.hessian is not None and is_semidefinite(self.hessian)
+            if len(self.linear) > LARGE and self.hessian is not None and is_semidefinite(self.hessian)
             else None
         )
         squares = self.squares if kept is None else replace(self, hessian=None).squares
@@ -139,8 +145,9 @@ class Quadratic:
             squares = replace(self, hessian=None).squares
             if not len(squares.concave):
                 return Convex(self.hessian, squares.convex, squares.linear, squares.constant)
-        if self.hessian is not None and len(self.left) and is_semidefinite(hessian := self.expanded()):
-            return Convex(hessian, Forms.none(len(origin)), self.gradient(origin), self(origin))
+        with suppress(TooCoupled):
+            if self.hessian is not None and len(self.left) and is_semidefinite(hessian := self.expanded()):
+                return Convex(hessian, Forms.none(len(origin)), self.gradient(origin), self(origin))
         return None
 
 

@@ -1,0 +1,139 @@
+"""Failures at each successive subproblem, limits and Ctrl-C: the answer may get weaker, but never wrong."""
+
+import math
+import signal
+
+import catalogue
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from pyomo_lowrank.subsolvers import budget, daqp, highs, interior
+from pyomo_lowrank.subsolvers.program import Answer, Status
+
+RUNS = {
+    "polygon": (catalogue.RANK_TWO["ratio of powers"], {"method": "level"}),
+    "ratios": (catalogue.RANK_TWO["two ratios"], {"method": "level", "rel_gap": 1e-2}),
+    "interior": (catalogue.RANK_TWO["minimum inside"], {"method": "level"}),
+    "open": (catalogue.OPEN["along an edge"], {"method": "level"}),
+    "rank three": (catalogue.RANK_THREE["definite plus exponential"], {"method": "level"}),
+    "partition": (catalogue.RANK_TWO["ratio of powers"], {"method": "partition", "rel_gap": 1e-2}),
+    "sweep": (catalogue.RANK_THREE["linear plus ratio"], {"method": "sweep"}),
+    "products": (catalogue.TREE["three squares"], {}),
+    "general": (catalogue.TREE["volume"], {"rel_gap": 1e-1}),
+    "dinkelbach": (catalogue.REFORMULATED["quadratic over affine"], {}),
+}
+MOST = 25
+
+
+def crash(answer):
+    raise RuntimeError("injected")
+
+
+FAULTS = {
+    "raises": crash,
+    "stalls": lambda answer: Answer(Status.FAILED),
+    "says infeasible": lambda answer: Answer(Status.INFEASIBLE),
+    "says unbounded": lambda answer: Answer(Status.UNBOUNDED),
+    "bad point": lambda answer: answer._replace(x=answer.x + 0.37),
+    "bad multipliers": lambda answer: answer._replace(duals=1.0 - 2 * answer.duals),
+    "not a number": lambda answer: answer._replace(x=answer.x * np.nan),
+}
+
+
+class Injector:
+    """Spoils the first so many answers that back ends give during one subproblem."""
+
+    def __init__(self, monkeypatch):
+        self.budget, self.subproblem, self.fault, self.times = None, 0, None, 0
+        check = budget.Budget.check
+
+        def watched(own, *args, **kwargs):
+            self.budget = own
+            check(own, *args, **kwargs)
+
+        monkeypatch.setattr(budget.Budget, "check", watched)
+        for backend in (daqp.Daqp, highs.Highs, interior.Interior):
+            monkeypatch.setattr(backend, "solve", self._spoilt(backend.solve))
+
+    def _spoilt(self, solve):
+        def spoilt(*args):
+            answer = solve(*args)
+            if self.times and self.budget.subproblems == self.subproblem:
+                self.times -= 1
+                return self.fault(answer)
+            return answer
+
+        return spoilt
+
+    def at_each_subproblem(self, name, fault, times):
+        for self.subproblem in range(1, min(solve(name).solver.subproblems, MOST) + 1):
+            self.fault, self.times = fault(self.subproblem), times
+            results = solve(name)
+            assert self.times < times
+            self.times = 0
+            yield results
+
+
+def solve(name, **more):
+    """Solve, and check all that must hold whatever happened."""
+    known, options = RUNS[name]
+    m = known.model()
+    results = pyo.SolverFactory("ols").solve(m, options={**options, **more})
+    sign, gap = 1 if known.sense == "min" else -1, options.get("rel_gap", 1e-6)
+    assert results.solver.outcome in (known.outcome, "unproved")
+    assert sign * catalogue.bound_of(m, results) <= sign * known.value + 1e-9 * abs(known.value)
+    if m.x[0].value is not None:
+        assert all(row.slack() >= -1e-7 for row in m.rows.values())
+    if results.solver.outcome == "optimal":
+        assert pyo.value(m.objective) == pytest.approx(known.value, rel=1.1 * gap)
+    return results
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_bad_answer_is_retried_another_way(name, monkeypatch):
+    faults = list(FAULTS.values())
+    for results in Injector(monkeypatch).at_each_subproblem(name, lambda k: faults[k % len(faults)], times=1):
+        assert results.solver.outcome == RUNS[name][0].outcome
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_each_kind_of_bad_answer_is_caught(fault, monkeypatch):
+    for results in Injector(monkeypatch).at_each_subproblem("products", lambda _: FAULTS[fault], times=1):
+        assert results.solver.outcome == "optimal"
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_subproblem_that_fails_everywhere_is_never_pruned(name, monkeypatch):
+    assert list(Injector(monkeypatch).at_each_subproblem(name, lambda _: crash, times=100))
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_ctrl_c_keeps_a_valid_bound(name, monkeypatch):
+    def press(answer):
+        signal.raise_signal(signal.SIGINT)
+        return answer
+
+    first, *_ = Injector(monkeypatch).at_each_subproblem(name, lambda _: press, times=1)
+    assert first.solver.termination_condition == pyo.TerminationCondition.resourceInterrupt
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+@pytest.mark.parametrize("name", ["polygon", "ratios", "partition", "products", "general"])
+def test_node_limit_keeps_the_best_point_and_a_finite_bound(name):
+    results = solve(name, node_limit=1, rel_gap=1e-6)
+    assert results.solver.nodes <= 1
+    assert results.solver.termination_condition == pyo.TerminationCondition.maxIterations
+    assert math.isfinite(results.problem.lower_bound) and math.isfinite(results.problem.upper_bound)
+
+
+def test_time_limit_keeps_the_best_point_and_a_bound():
+    rng = np.random.default_rng(0)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(60), bounds=(-1, 1))
+    forms = [sum(c * x for c, x in zip(row, m.x.values(), strict=True)) for row in rng.normal(size=(60, 60)).tolist()]
+    m.objective = pyo.Objective(expr=sum(a * b for a, b in zip(forms[::2], forms[1::2], strict=True)))
+    results = pyo.SolverFactory("ols").solve(m, timelimit=1)
+    assert results.solver.outcome == "unproved"
+    assert results.solver.termination_condition == pyo.TerminationCondition.maxTimeLimit
+    assert -math.inf < results.problem.lower_bound < results.problem.upper_bound == pytest.approx(pyo.value(m.objective))

@@ -1,0 +1,84 @@
+"""One catalogue of problems against every method that applies."""
+
+import itertools
+
+import catalogue
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+SPLITS = [{"split": "blend", "alpha": alpha} for alpha in (0, 0.2, 0.4, 0.6, 0.8)]
+SPLITS += [{"split": name} for name in ("C1", "C2", "C3")]
+VARIANTS = [{**split, "three_way": three_way} for split, three_way in itertools.product(SPLITS, (False, True))]
+EVERYTHING = catalogue.RANK_TWO | catalogue.RANK_THREE | catalogue.TREE | catalogue.REFORMULATED | catalogue.OPEN
+
+
+def check(known, **options):
+    m = known.model()
+    results = pyo.SolverFactory("ols").solve(m, options=options, timelimit=30)
+    assert results.solver.outcome == known.outcome
+    if known.outcome != "unbounded":
+        assert catalogue.bound_of(m, results) == pytest.approx(known.value, rel=2e-6, abs=1e-7)
+        near = 2e-6 if known.outcome == "optimal" else 1e-3
+        assert pyo.value(m.objective) == pytest.approx(known.value, rel=near, abs=1e-7)
+    assert all(row.slack() >= -1e-7 for row in m.rows.values())
+    return m, results
+
+
+@pytest.mark.parametrize("name", EVERYTHING)
+def test_default_method(name):
+    check(EVERYTHING[name])
+
+
+@pytest.mark.parametrize("name", catalogue.RANK_TWO | catalogue.RANK_THREE | catalogue.REFORMULATED)
+def test_the_tree_takes_every_objective(name):
+    _, results = check(EVERYTHING[name], method="branch_and_bound")
+    assert results.solver.method == "branch_and_bound"
+
+
+@pytest.mark.parametrize("name", ["ratio of powers", "narrow dip", "minimum inside", "falling in theta", "some levels only"])
+def test_partition(name):
+    check(EVERYTHING[name], method="partition")
+
+
+def test_the_sixteen_splitting_variants_agree_and_differ_in_work():
+    known = catalogue.RANK_TWO["product on an edge"]
+    counts = []
+    for variant in VARIANTS:
+        m = known.model()
+        results = pyo.SolverFactory("ols").solve(m, options={"method": "partition", "rel_gap": 1e-3, **variant})
+        assert results.solver.outcome == "optimal"
+        assert pyo.value(m.objective) == pytest.approx(known.value, rel=1e-3)
+        counts.append(results.solver.subproblems)
+    assert len(VARIANTS) == 16
+    assert len(set(counts)) >= 5
+    assert min(counts) > 3 * check(known)[1].solver.subproblems
+
+
+@pytest.mark.parametrize("name", ["falls slowly", "falls late", "saddle", "flat but sloping"])
+def test_the_objective_falls_along_the_reported_ray(name):
+    m, results = check(catalogue.OPEN[name])
+    x, ray = np.array([[v.value, results.solver.direction[v]] for v in m.x.values()]).T
+    sign = 1 if m.objective.is_minimizing() else -1
+    near, far = (sign * catalogue.OPEN[name].objective(*(x + length * ray).tolist()) for length in (1e20, 1e40))
+    assert far < near - 10
+
+
+@pytest.mark.parametrize(
+    ("name", "words", "method"),
+    [
+        ("single ratio", "single ratio", "level"),
+        ("convex quadratic", "convex quadratic", "direct"),
+        ("ratio of powers", "rank two", "level"),
+        ("two ratios", "two ratios", "level"),
+        ("definite plus exponential", "rank three", "level"),
+        ("three squares", "3 nonconvex directions", "branch_and_bound"),
+        ("volume", "3 affine forms", "branch_and_bound"),
+        ("quadratic over affine", "quadratic over an affine form", "dinkelbach"),
+        ("Sharpe", "root of a convex quadratic", "direct"),
+    ],
+)
+def test_the_most_special_method_is_chosen(name, words, method):
+    _, results = check(EVERYTHING[name])
+    assert words in results.solver.structure
+    assert results.solver.method == method
