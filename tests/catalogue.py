@@ -45,15 +45,34 @@ RANK_TWO = {
         "optimal",
         16**3 / 46**2,
     ),
-    "product on an edge": Known("max", lambda x, y: (x + 1) * (y + 2), (PLUS, PLUS), lambda x, y: [x + y <= 4], "optimal", 12.25),
+    "product on an edge": Known(
+        "max", lambda x, y: (x + 1) * (y + 2), (PLUS, PLUS), lambda x, y: [x + y <= 4], "optimal", 12.25
+    ),
     "two ratios": Known(
-        "min", lambda x, y, z: (x + z + 1) / (y + 2) + 4 * (y + z + 2) / (x + 1), ((0, 9), (0, 3), UNIT), None, "optimal", 4
+        "min",
+        lambda x, y, z: (x + z + 1) / (y + 2) + 4 * (y + z + 2) / (x + 1),
+        ((0, 9), (0, 3), UNIT),
+        None,
+        "optimal",
+        4,
     ),
-    "narrow dip": Known("min", lambda x, y: y + 1 - 2 * exp(-(((x - 0.3141) / 1e-6) ** 2)), (UNIT, UNIT), None, "optimal", -1),
+    "cycle of ratios": Known(
+        "min", lambda x, y, z: x / y + 2 * y / z + 4 * z / x, ((1, 5), (1, 2), (1, 1.5)), None, "optimal", 6
+    ),
+    "narrow dip": Known(
+        "min", lambda x, y: y + 1 - 2 * exp(-(((x - 0.3141) / 1e-6) ** 2)), (UNIT, UNIT), None, "optimal", -1
+    ),
     "minimum inside": Known(
-        "min", lambda x, y: (x + y - 1) ** 2 * (2 + sin(x - y)) + (x - y - 0.25) ** 4 + 3, (UNIT, UNIT), None, "optimal", 3
+        "min",
+        lambda x, y: (x + y - 1) ** 2 * (2 + sin(x - y)) + (x - y - 0.25) ** 4 + 3,
+        (UNIT, UNIT),
+        None,
+        "optimal",
+        3,
     ),
-    "falling in theta": Known("min", lambda x, y, z: exp(-x / (z + 1)) + (y / (z + 2) - 0.3) ** 2, (UNIT,) * 3, None, "optimal", math.exp(-1)),
+    "falling in theta": Known(
+        "min", lambda x, y, z: exp(-x / (z + 1)) + (y / (z + 2) - 0.3) ** 2, (UNIT,) * 3, None, "optimal", math.exp(-1)
+    ),
 }
 
 RANK_THREE = {
@@ -67,27 +86,60 @@ RANK_THREE = {
         77 - 2 * 69**0.5,
     ),
     "definite plus exponential": Known(
-        "min", lambda x, y, z: x**2 + y**2 + z**2 - 2 * z + x * exp(y + z), ((-9, 9), (0, 0.5), (1, 1.5)), None, "optimal", -0.5 - math.e**4 / 4
+        "min",
+        lambda x, y, z: x**2 + y**2 + z**2 - 2 * z + x * exp(y + z),
+        ((-9, 9), (0, 0.5), (1, 1.5)),
+        None,
+        "optimal",
+        -0.5 - math.e**4 / 4,
     ),
 }
 
 TREE = {
     "three squares": Known(
-        "max", lambda x, y, z: x**2 + 2 * y**2 + 3 * z**2, (UNIT,) * 3, lambda x, y, z: [x + y + z <= 2.5], "optimal", 5.25
+        "max",
+        lambda x, y, z: x**2 + 2 * y**2 + 3 * z**2,
+        (UNIT,) * 3,
+        lambda x, y, z: [x + y + z <= 2.5],
+        "optimal",
+        5.25,
     ),
-    "volume": Known("max", lambda x, y, z: x * y * z, (PLUS,) * 3, lambda x, y, z: [x + 2 * y + 2 * z <= 72], "optimal", 3456),
-    "cycle of ratios": Known("min", lambda x, y, z: x / y + 2 * y / z + 4 * z / x, ((1, 5), (1, 3), (1, 1.5)), None, "optimal", 6),
+    "volume": Known(
+        "max", lambda x, y, z: x * y * z, (PLUS,) * 3, lambda x, y, z: [x + 2 * y + 2 * z <= 72], "optimal", 3456
+    ),
+    "three ratios": Known(
+        "min",
+        lambda x, y, z: x / y + 2 * y / z + 4 * z / x + (x - 2) ** 2,
+        ((1, 5), (1, 3), (1, 1.5)),
+        None,
+        "optimal",
+        6,
+    ),
     "entropy": Known(
-        "min", lambda x, y, z: x * log(x) + y * log(y) + z * log(z), ((0.01, 1),) * 3, lambda x, y, z: [x + y + z == 1], "optimal", -math.log(3)
+        "min",
+        lambda x, y, z: x * log(x) + y * log(y) + z * log(z),
+        ((0.01, 1),) * 3,
+        lambda x, y, z: [x + y + z == 1],
+        "optimal",
+        -math.log(3),
     ),
 }
 
 REFORMULATED = {
     "single ratio": Known("max", lambda x, y: (2 * x + y) / (x + 3 * y + 1), (UNIT, UNIT), None, "optimal", 1),
-    "convex quadratic": Known("min", lambda x, y: (x - 3) ** 2 + (y - 1) ** 2, (PLUS, PLUS), lambda x, y: [x + y <= 2], "optimal", 2),
-    "quadratic over affine": Known("min", lambda x, y, z: (x**2 + y**2 + z**2 + 3) / (x + y + z), ((0.1, 4),) * 3, None, "optimal", 2),
+    "convex quadratic": Known(
+        "min", lambda x, y: (x - 3) ** 2 + (y - 1) ** 2, (PLUS, PLUS), lambda x, y: [x + y <= 2], "optimal", 2
+    ),
+    "quadratic over affine": Known(
+        "min", lambda x, y, z: (x**2 + y**2 + z**2 + 3) / (x + y + z), ((0.1, 4),) * 3, None, "optimal", 2
+    ),
     "Sharpe": Known(
-        "max", lambda x, y, z: (x + 2 * y + 2 * z) / sqrt(x**2 + y**2 + z**2), (PLUS,) * 3, lambda x, y, z: [x + y + z == 1], "optimal", 3
+        "max",
+        lambda x, y, z: (x + 2 * y + 2 * z) / sqrt(x**2 + y**2 + z**2),
+        (PLUS,) * 3,
+        lambda x, y, z: [x + y + z == 1],
+        "optimal",
+        3,
     ),
 }
 
@@ -98,23 +150,43 @@ OPEN = {
     "far away": Known("min", lambda x, y: (y + 1) * (2 + (x / 7e10 - 1) ** 2), (PLUS, PLUS), None, "optimal", 2),
     "falls slowly": Known("min", lambda x, y: y - log(x + 1), (PLUS, PLUS), None, "unbounded"),
     "falls late": Known("min", lambda x, y: (y + 1) * (x - 1e-9 * x**1.5), (PLUS, UNIT), None, "unbounded"),
-    "leading terms cancel": Known("min", lambda x, y: sqrt(x**2 + 4 * x + 5) - x + y, (PLUS, UNIT), None, "not_attained", 2),
+    "leading terms cancel": Known(
+        "min", lambda x, y: sqrt(x**2 + 4 * x + 5) - x + y, (PLUS, UNIT), None, "not_attained", 2
+    ),
     "fading wave": Known("min", lambda x: (2 + sin(x)) * (1 + 1 / (x + 1)), (PLUS,), None, "not_attained", 1),
     "growing wave": Known("min", lambda x, y: (x + y) * sin(x), (PLUS, UNIT), None, "unbounded"),
-    "wave in a bowl": Known("min", lambda x, y: (x - y) ** 2 + y**2 + (y + 2) * sin(x) ** 2, (FREE, (-1, 9)), None, "optimal", 0),
+    "wave in a bowl": Known(
+        "min", lambda x, y: (x - y) ** 2 + y**2 + (y + 2) * sin(x) ** 2, (FREE, (-1, 9)), None, "optimal", 0
+    ),
     # Carosi and Martein, Example 4.2.
     "along an edge": Known(
-        "max", lambda x, y: 3 * x - 4 * y - 5 / (x + 2 * y + 1), (PLUS, PLUS), lambda x, y: [3 * x - 4 * y <= 6, y - x <= 4], "not_attained", 6
+        "max",
+        lambda x, y: 3 * x - 4 * y - 5 / (x + 2 * y + 1),
+        (PLUS, PLUS),
+        lambda x, y: [3 * x - 4 * y <= 6, y - x <= 4],
+        "not_attained",
+        6,
     ),
-    "some levels only": Known("min", lambda x, y: exp(y - x) + (x / (y + 1) - 3) ** 2 + 1, (PLUS, PLUS), None, "not_attained", 1),
+    "some levels only": Known(
+        "min", lambda x, y: exp(y - x) + (x / (y + 1) - 3) ** 2 + 1, (PLUS, PLUS), None, "not_attained", 1
+    ),
     "saddle": Known("max", lambda x, y: x * y, (FREE, FREE), None, "unbounded"),
     "pole": Known("max", lambda x, y: (x + 1) / y, (UNIT, UNIT), None, "unbounded"),
     "harmless pole": Known("min", lambda x, y: (x + 1) / y, (UNIT, UNIT), None, "optimal", 1),
     "limit at the edge": Known("max", lambda x: sin(x) / x, (UNIT,), None, "not_attained", 1),
     "x log x": Known("min", lambda x, y: x * log(x) + y, (UNIT, UNIT), None, "optimal", -1 / math.e),
-    "zero over zero": Known("max", lambda x, y: (3 * x + y) / (x + y), (PLUS, PLUS), lambda x, y: [x <= y], "optimal", 2),
-    "copositive": Known(
-        "min", lambda x, y, z: x**2 + y**2 + z**2 + 5 * (x * y + y * z + x * z) - 4 * x - 2 * y - 6 * z, (PLUS,) * 3, None, "optimal", -9
+    "zero over zero": Known(
+        "max", lambda x, y: (3 * x + y) / (x + y), (PLUS, PLUS), lambda x, y: [x <= y], "optimal", 2
     ),
-    "flat but sloping": Known("min", lambda x, y, u, v: x * y + u * v + x, (PLUS, (-2, 1), UNIT, (-1, 1)), None, "unbounded"),
+    "copositive": Known(
+        "min",
+        lambda x, y, z: x**2 + y**2 + z**2 + 5 * (x * y + y * z + x * z) - 4 * x - 2 * y - 6 * z,
+        (PLUS,) * 3,
+        None,
+        "optimal",
+        -9,
+    ),
+    "flat but sloping": Known(
+        "min", lambda x, y, u, v: x * y + u * v + x, (PLUS, (-2, 1), UNIT, (-1, 1)), None, "unbounded"
+    ),
 }

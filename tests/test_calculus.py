@@ -96,7 +96,11 @@ def test_the_minimiser_finds_a_dip_however_narrow(width):
 
 
 def test_descent_finds_a_minimum_far_down_a_tail():
-    found = descend(lambda s: raise_to(raise_to(s, -1.0) * 1e-9 - 3.0, 2.0) + 1.0, math.inf, lambda values: np.full_like(values, 1e-8))
+    found = descend(
+        lambda s: raise_to(raise_to(s, -1.0) * 1e-9 - 3.0, 2.0) + 1.0,
+        math.inf,
+        lambda values: np.full_like(values, 1e-8),
+    )
     assert found.bound == pytest.approx(1) == found.value
     assert 1 / found.place == pytest.approx(3e9, rel=1e-3)
     assert found.limit == math.inf

@@ -136,4 +136,6 @@ def test_time_limit_keeps_the_best_point_and_a_bound():
     results = pyo.SolverFactory("ols").solve(m, timelimit=1)
     assert results.solver.outcome == "unproved"
     assert results.solver.termination_condition == pyo.TerminationCondition.maxTimeLimit
-    assert -math.inf < results.problem.lower_bound < results.problem.upper_bound == pytest.approx(pyo.value(m.objective))
+    assert (
+        -math.inf < results.problem.lower_bound < results.problem.upper_bound == pytest.approx(pyo.value(m.objective))
+    )

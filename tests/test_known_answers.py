@@ -36,7 +36,9 @@ def test_the_tree_takes_every_objective(name):
     assert results.solver.method == "branch_and_bound"
 
 
-@pytest.mark.parametrize("name", ["ratio of powers", "narrow dip", "minimum inside", "falling in theta", "some levels only"])
+@pytest.mark.parametrize(
+    "name", ["ratio of powers", "narrow dip", "minimum inside", "falling in theta", "some levels only"]
+)
 def test_partition(name):
     check(EVERYTHING[name], method="partition")
 

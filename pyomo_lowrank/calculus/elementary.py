@@ -7,6 +7,7 @@ fractional exponent have a nonnegative argument by construction, so whatever fal
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 Number = Any
 """A float, an array, or an `Arithmetic`."""
 
-NUMPY = {
+NUMPY: dict[str, Callable[[Any], Any]] = {
     "exp": np.exp,
     "log": lambda u: np.log(np.maximum(u, 0.0)),
     "sin": np.sin,
@@ -77,8 +78,10 @@ def maximum(u: Any, v: Any) -> Number:
 
 
 def derivative(name: str, u: Number) -> Number:
-    """The derivative of a smooth elementary function."""
+    """The derivative of an elementary function; that of abs only for floats and arrays."""
     match name:
+        case "abs":
+            return np.sign(u)
         case "exp":
             return apply("exp", u)
         case "log":

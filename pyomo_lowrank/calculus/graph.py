@@ -15,7 +15,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from pyomo_lowrank.calculus.elementary import Number, apply, maximum, raise_to
+from pyomo_lowrank.calculus.elementary import Number, apply, derivative, maximum, raise_to
 
 CANCELLED = 1e-12
 """A sum this small beside its terms is taken for rounding noise around zero."""
@@ -228,6 +228,34 @@ def evaluate(root: Node, values: Sequence[Number] | Any) -> Number:
     for node in root.below:
         known[node] = values[node.data] if node.op == "var" else step(node, [known[arg] for arg in node.args])
     return step(root, [known[arg] for arg in root.args])
+
+
+def gradient(root: Node, values: np.ndarray) -> np.ndarray:
+    """The derivatives by all variables at one point, in one backward pass. At a kink it is one of the slopes there."""
+    known: dict[Node, Number] = {}
+    for node in root.nodes:
+        known[node] = values[node.data] if node.op == "var" else step(node, [known[arg] for arg in node.args])
+    weights, result = dict.fromkeys(known, 0.0) | {root: 1.0}, np.zeros(len(values))
+    for node in reversed(root.nodes):
+        if node.op == "var":
+            result[node.data] = weights[node]
+        elif weights[node]:
+            for arg, slope in zip(node.args, _slopes(node, [known[arg] for arg in node.args]), strict=True):
+                weights[arg] += weights[node] * slope
+    return result
+
+
+def _slopes(node: Node, args: list[float]) -> Sequence[float]:
+    match node.op:
+        case "sum":
+            return node.data[1]
+        case "mul":
+            return [math.prod(args[:k] + args[k + 1 :]) for k in range(len(args))]
+        case "max":
+            return [float(k == np.argmax(args)) for k in range(len(args))]
+        case "pow":
+            return [node.data * raise_to(args[0], node.data - 1)]
+    return [derivative(node.op, args[0])]
 
 
 def vanishes(node: Node, values: Sequence[float] | Any) -> bool:

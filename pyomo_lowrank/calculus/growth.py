@@ -43,7 +43,11 @@ def trend(order: Order) -> int:
     return 0 if not order else 1 if order[0][1] > 0 else -1
 
 
-by_speed = cmp_to_key(lambda a, b: trend(combine(a, b, -1.0)))
+def _compare(a: Order, b: Order) -> int:
+    return trend(combine(a, b, -1.0))
+
+
+by_speed = cmp_to_key(_compare)
 
 
 def supremum(order: Order, start: float) -> float:

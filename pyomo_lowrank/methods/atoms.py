@@ -101,7 +101,7 @@ class Unary:
     def slope(self, u: elementary.Number) -> elementary.Number:
         if self.name == "pow":
             return self.exponent * elementary.raise_to(u, self.exponent - 1)
-        return np.sign(u) if self.name == "abs" else elementary.derivative(self.name, u)
+        return elementary.derivative(self.name, u)
 
     def enclose(self, low: Box, high: Box) -> tuple[float, float]:
         (u,) = self.args

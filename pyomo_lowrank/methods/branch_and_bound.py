@@ -58,7 +58,7 @@ def _is_open(search: Search) -> bool:
 
 
 def _termwise_bound(search: Search) -> float:
-    """The sum of the terms' least values on the variables' bounds. It settles sums of nonnegative terms that reach 0."""
+    """The sum of the terms' least values on the variables' bounds. It settles nonnegative terms that reach 0."""
     base, loose = search.problem.base, search.ranges.loose
     (a, b), (c, d) = map(loose, base.products())
     corners = np.nan_to_num([a * c, a * d, b * c, b * d], nan=0.0, posinf=np.inf, neginf=-np.inf)

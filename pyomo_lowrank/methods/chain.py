@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -131,8 +132,8 @@ def outline(image: Image, sign: float) -> tuple[list[Span], tuple[float, float] 
     first, last = max(-left.leaving(face), low), min(right.leaving(face), high)
     spans = []
     for branch, level in ((left, -first), (right, last)):
-        start = branch.station(level) if math.isfinite(level) else None
-        spans += branch.stretch(start if start and start.theta < math.inf else Station(theta, level, generator))
+        solved = branch.station(level) if math.isfinite(level) else None
+        spans += branch.stretch(solved if solved and solved.theta < math.inf else Station(theta, level, generator))
     return spans, (first, last) if first < last or not spans else None
 
 
@@ -243,7 +244,7 @@ class Approach(Between):
             self._offer_chord(far)
         multipliers = self._far_multiplier(), self.near.multiplier
         path = self._shape(*(multipliers if starts_singular else multipliers[::-1]))
-        self.floor = min(self._bound(*ends) for ends in zip(path, path[1:], strict=False))
+        self.floor = min(self._bound(*ends) for ends in pairwise(path))
         self.estimate = self.floor
 
     def _far_multiplier(self) -> float:

@@ -13,7 +13,7 @@ from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.subsolvers.program import Program
 
 STIFF = 4.0
-"""How much of each form goes to the constraints rather than the curvature. Any value is valid; this one measured best."""
+"""How much of a form goes to the constraints rather than the curvature. Any value is valid; this measured best."""
 
 
 class Confinement:

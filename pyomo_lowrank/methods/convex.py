@@ -41,7 +41,7 @@ def offer_solution(search: Search, found: Solution) -> bool:
 
 
 def sharpe(search: Search, structure: Sharpe) -> float:
-    """The ratio is the same all along a generator, so fix the gain and minimise the risk. That needs a positive gain."""
+    """The ratio is constant along a generator, so fix a positive gain and minimise the risk."""
     forms = Forms.of([structure.gain, Ratio.affine(structure.gain).bottom]).homogeneous()
     risk, size = structure.risk, float(abs(structure.gain).max())
     program = Program(search.problem.region.cone(), forms, hessian=risk.hessian, squares=risk.squares)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,7 +21,7 @@ class Discrete:
         self.forms = Forms.join([Forms.linear(matrices.units(integers, region.size)), *problem.exclusive])
         self.first, self.integers = first, slice(first, first + len(integers))
         ends = np.cumsum([self.integers.stop, *map(len, problem.exclusive)])
-        self.groups = [np.arange(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+        self.groups = [np.arange(start, end) for start, end in pairwise(ends)]
         free = np.full(len(self.forms) - len(integers), np.inf)
         self.low, self.high = np.append(region.low[integers], -free), np.append(region.high[integers], free)
 
@@ -32,7 +33,7 @@ class Discrete:
         """For values of the forms, one set to a row, whether they are feasible."""
         whole = y[:, self.integers]
         seconds = [np.sort(abs(y[:, group]), axis=1)[:, -2:-1] for group in self.groups]
-        return (np.hstack([abs(whole - whole.round()), *seconds]) <= NEGLIGIBLE).all(axis=1)
+        return np.hstack([abs(whole - whole.round()), *seconds]).max(axis=1, initial=0.0) <= NEGLIGIBLE
 
     def violated(self, y: np.ndarray) -> tuple[Branch, ...]:
         """Branches that cut off these values of the forms, the nearer child last; none if they are feasible."""

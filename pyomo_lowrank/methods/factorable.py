@@ -27,6 +27,10 @@ from pyomo_lowrank.subsolvers.program import Cuts, Program, Solution, Status
 
 ROUNDS = 6
 """How often one cell is solved again with better cuts or a narrower box."""
+GAIN = 0.5
+"""A round is followed by another if it raised the bound by this share of the gap that is left."""
+MOST_NARROWED = 40
+"""With more branching quantities, two subproblems for each cost more than they save."""
 
 
 class Factorable(Relaxation):
@@ -120,7 +124,7 @@ class Factorable(Relaxation):
             if found.status is Status.INFEASIBLE:
                 return Cell(math.inf, low, high)
             if not found.optimal:
-                if not turn and found.status is Status.UNBOUNDED and self._narrow(found, cuts, low, high):
+                if not turn and found.status is Status.UNBOUNDED and self._narrow(cuts, low, high, None):
                     continue
                 return self._without_solution(
                     found, max(bound, -math.inf if self.convex else low[self.objective]), low, high
@@ -134,11 +138,11 @@ class Factorable(Relaxation):
             y = found.forms.tolist()
             errors = self.factored.errors(y, self._seeds(found.x))
             self._shrink(found, room, low, high)
-            if turn == ROUNDS - 1 or gain < 0.2 * room < math.inf:
+            if turn == ROUNDS - 1 or gain < GAIN * room < math.inf:
                 break
             worst = max((error for error, _ in errors), default=0.0)
             refined = [atom.refine(y) for error, atom in errors if error > 0.1 * worst]
-            if not any(refined) and (discrete or not self._narrow(found, cuts, low, high)):
+            if not any(refined) and (discrete or not self._narrow(cuts, low, high, found.forms)):
                 break
         if discrete and sum(error for error, _ in errors) < 0.5 * room:
             return Cell(bound, low, high, discrete)
@@ -147,7 +151,12 @@ class Factorable(Relaxation):
     def _cuts(self, low: np.ndarray, high: np.ndarray) -> Cuts | None:
         """The cuts of the box, once interval arithmetic has narrowed it; None if that leaves nothing."""
         lows, highs = low.tolist(), high.tolist()
-        if (low > high).any() or not self.factored.propagate(lows, highs):
+        if (
+            not (low <= high).all()
+            or np.isposinf(low).any()
+            or np.isneginf(high).any()
+            or not self.factored.propagate(lows, highs)
+        ):
             return None
         low[:], high[:] = lows, highs
         table = np.array([cut for atom in self.atoms for cut in atom.cuts(lows, highs, self.units)] or [NO_CUT])
@@ -185,28 +194,30 @@ class Factorable(Relaxation):
         np.maximum(low, y - reach, out=low, where=duals < 0)
         self.discrete.round_in(low, high)
 
-    def _narrow(self, found: Solution, cuts: Cuts, low: np.ndarray, high: np.ndarray) -> bool:
-        """Optimise each branching quantity among the points that could improve. Returns whether the box shrank."""
-        if self.convex or self.search.best == math.inf or len(self.branching) > 40:
+    def _narrow(self, cuts: Cuts, low: np.ndarray, high: np.ndarray, y: np.ndarray | None) -> bool:
+        """Optimise each branching quantity among the points that could improve. Returns whether the box shrank.
+
+        `y` is such a point, so an end that it is near cannot move.
+        """
+        if self.convex or self.search.best == math.inf or not 0 < len(self.branching) <= MOST_NARROWED:
             return False
-        before = (high - low)[self.branching]
-        box = self._passed(low, high, self.search.goal(self.search.best))
-        seen = [found.forms] if found.optimal else []
-        for sign, ends in ((1.0, low), (-1.0, high)):
-            for q in self.branching:
-                if math.isfinite(high[q] - low[q]) and any(
-                    abs(y[q] - ends[q]) <= 0.05 * (high[q] - low[q]) for y in seen
-                ):
-                    continue
-                extreme = self.subproblem.solve(sign * self._row(q), *box, cuts)
-                if extreme.status is Status.INFEASIBLE:
-                    low[q], high[q] = math.inf, -math.inf
-                    return True
-                if extreme.optimal:
-                    seen.append(extreme.forms)
-                    end = extreme.bound + sign * self.forms.offset[q] - 1e-10 * self.units[q]
-                    ends[q] = sign * max(sign * ends[q], end)
-        return bool(((high - low)[self.branching] < 0.9 * before).any())
+        quantities, signs = np.tile(self.branching, 2), np.repeat([1.0, -1.0], len(self.branching))
+        ends, widths = np.where(signs > 0, low[quantities], -high[quantities]), (high - low)[quantities]
+        if y is not None:
+            useful = np.isinf(widths) | (signs * y[quantities] - ends > 0.1 * widths)
+            quantities, signs, ends, widths = quantities[useful], signs[useful], ends[useful], widths[useful]
+        if not len(quantities):
+            return False
+        costs = signs[:, None] * matrices.dense(self.forms.matrix[quantities])
+        found = self.subproblem.solve_many(costs, *self._passed(low, high, self.search.goal(self.search.best)), cuts)
+        new = found.bound + signs * self.forms.offset[quantities] - 1e-10 * np.take(self.units, quantities)
+        for row, other in found.others.items():
+            new[row] = other.bound
+        new = np.fmax(new, ends)
+        low[quantities[signs > 0]], high[quantities[signs < 0]] = new[signs > 0], -new[signs < 0]
+        return bool(
+            (np.isfinite(new) & np.isinf(ends)).any() or (new - ends > 0.1 * widths).any() or new.max() == np.inf
+        )
 
     def _branches(
         self, errors: list[tuple[float, Atom]], y: np.ndarray, low: np.ndarray, high: np.ndarray

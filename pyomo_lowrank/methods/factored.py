@@ -111,7 +111,8 @@ class Factored:
                     for column, value in rows[q].items():
                         row[column] = row.get(column, 0.0) + weight * value
         places = [(q, column, value) for q, row in rows.items() for column, value in row.items()]
-        mixing = matrices.from_entries(*zip(*places, strict=True), (self.count, first + len(atoms)))
+        quantities, columns, values = zip(*places, strict=True)
+        mixing = matrices.from_entries(quantities, columns, values, (self.count, first + len(atoms)))
         size = self.forms.matrix.shape[1]
         own = Forms.linear(matrices.units(size + np.arange(len(atoms)), size + len(atoms)))
         basic = Forms.join([self.forms.widened(len(atoms)), own])

@@ -40,7 +40,8 @@ class Horizon:
         for x in search.ranges.points:
             search.offer(x)
         faces = list(self._faces())
-        if not all([self._curves_up(face) for face in faces]) or search.x is None:
+        flat = [face for face in faces if not self._curves_up(face)]  # each may show the objective unbounded
+        if flat or search.x is None:
             return None
         radius = 4 * max(1.0, abs(self.estimator.forms(search.x)[self.endless]).max())
         for face in faces:

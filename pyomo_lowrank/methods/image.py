@@ -45,7 +45,8 @@ def pair(value: float) -> np.ndarray:
 class Image:
     def __init__(self, search: Search, phi: Node, ratios: Sequence[Ratio]) -> None:
         self.search, self.phi, self.ratios = search, phi, ratios
-        self.parts = Forms.of([*(part for ratio in ratios for part in ratio), Ratio.affine(ratios[0].top).bottom])
+        self._vectors = np.array([*(part for ratio in ratios for part in ratio), Ratio.affine(ratios[0].top).bottom])
+        self.parts = Forms.of(self._vectors)
         self.basis = np.eye(len(self.parts))
         self.poles = graph.poles(phi) if search.problem.poles else []
         self._ends: dict[tuple[int, float], Extreme] = {}
@@ -120,7 +121,7 @@ class Image:
         """The least top/bottom over the generators with a positive bottom that keep up to two sides."""
         size = float(abs(bottom) @ self.sizes)
         cuts = self._cuts([(bottom, size, size), *sides], 3)
-        found = needed(self._cone.solve(top @ self.parts.vectors(), cuts=cuts))
+        found = needed(self._cone.solve(top @ self._vectors, cuts=cuts))
         if found.status is Status.INFEASIBLE:
             return Extreme(math.inf, found.x)
         if not self._is_exact and (found.status is Status.UNBOUNDED or found.x[-1] < 1e-7 * abs(found.x).max()):

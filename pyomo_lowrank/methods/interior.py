@@ -100,7 +100,7 @@ class Interior:
             low, high, bounds = low[:, unsettled], high[:, unsettled], bounds[unsettled]
             if (
                 not 0 < len(bounds) <= MOST_CELLS
-                or (abs(self._centres(low, high)).T > FAR * np.array(self.units)).any()
+                or (FAR * np.array(self.units) < abs(self._centres(low, high)).T).any()
             ):
                 break
         return float(min(closed, bounds.min(initial=np.inf)))

@@ -7,6 +7,7 @@ Levels toward infinity or a pole, where the paper invents a bound, are left to t
 from __future__ import annotations
 
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -75,4 +76,4 @@ class Part(Between):
         ordered = [stations[key] for key in sorted(stations)]
         if not np.isfinite([station.theta for station in ordered]).all():
             return None
-        return [Part(self.branch, *ends) for ends in zip(ordered, ordered[1:], strict=False)]
+        return [Part(self.branch, *ends) for ends in pairwise(ordered)]

@@ -68,7 +68,7 @@ class Products(Relaxation):
         slopes, constant = self.estimator.plane(low[:, :count], high[:, :count])
         constant, solved = constant + self.convex.constant, np.ones(len(boxes), dtype=bool)
         enough = search.goal(search.best) - constant
-        found = self.subproblem.solve_many(self._cost(slopes), low, high, enough, 0.1 * search.tolerance)
+        found = self.subproblem.solve_many(self._cost(slopes), low, high, enough=enough, gap=0.1 * search.tolerance)
         solved[list(found.others)] = False
         errors = self.estimator.errors(found.forms[:, :count], low[:, :count], high[:, :count])
         error, feasible = errors.sum(axis=1), solved & self.discrete.holds(found.forms)

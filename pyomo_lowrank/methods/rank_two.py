@@ -44,7 +44,8 @@ def cover(search: Search, structure: RankTwo, wrap: Callable[[list[Span]], list[
     """`wrap` may replace the outlines' spans by ones that split in another way."""
     image, trend = oriented(search, structure)
     bounded = all(math.isfinite(end) for index in (0, 1) for end in image.span(index))
-    outlines, bottomless = {}, {}
+    outlines: dict[float, list[Span]] = {}
+    bottomless: dict[float, tuple[float, float]] = {}
     for sign in [trend] if trend else [1.0, -1.0]:
         if polygons and structure.is_affine and bounded and not search.problem.poles:
             outlines[sign] = polygon.outline(image, sign)

@@ -8,6 +8,7 @@ map, and it holds on the whole tail if no slack and no multiplier changes sign t
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def level(search: Search, structure: RankThree) -> float:
     stations = [levels.station(level) for level in regular]
     if levels.low == levels.high:
         return min(station.value for station in stations) if stations else -math.inf
-    spans: list[Span] = [Stretch(levels, *ends) for ends in zip(stations, stations[1:], strict=False)]
+    spans: list[Span] = [Stretch(levels, *ends) for ends in pairwise(stations)]
     ends = ((stations[0], levels.low), (stations[-1], levels.high))
     cover = Cover(search, family(structure), spans + [Tail(levels, *end) for end in ends if levels.is_singular(end[1])])
     search.running_bound = cover.bound
@@ -67,7 +68,7 @@ class Tail(Span):
         if math.isinf(self.end):
             paths.leave_along(levels.search, stations[2].solution.x, stations[2].solution.x - stations[1].solution.x)
         ordered = sorted(stations, key=lambda station: station.level)
-        spans: list[Span] = [Stretch(levels, *ordered[:2]), Stretch(levels, *ordered[1:])]
+        spans: list[Span] = [Stretch(levels, start, end) for start, end in pairwise(ordered)]
         return [*spans, Tail(levels, stations[2], self.end, tuple(stations[:2]), self.step + 1)]
 
     def _bound(self) -> None:
@@ -148,18 +149,17 @@ class Tail(Span):
         """For quantities, one to a column, with these values at the stations."""
         table = np.vstack([values[-1], _moves(rates, values)])
         table = table[:, (table[1] * (self.end - self.start.level) < 0) | (table[2] != 0)]
-        for constant, by_level, by_t in np.unique(table.T, axis=0).tolist():
-            self.levels.search.budget.check()
+        return all(self._stays_nonnegative(*numbers) for numbers in np.unique(table.T, axis=0).tolist())
 
-            def quantity(s: Number, numbers: tuple[float, ...] = (constant, by_level, by_t)) -> Number:
-                return sum(weight * number for weight, number in zip(self._weights(s), numbers, strict=True))
+    def _stays_nonnegative(self, constant: float, by_level: float, by_t: float) -> bool:
+        self.levels.search.budget.check()
+        noise = 1e-9 * (constant + abs(by_level * (self.level(0.5) - self.start.level)) + abs(by_t * self.start.t))
 
-            noise = 1e-9 * (
-                constant + abs(by_level) * abs(self.level(0.5) - self.start.level) + abs(by_t * self.start.t)
-            )
-            if not descend(quantity, -noise, lambda values: np.where(values < -noise, np.inf, 0.0)).bound >= -noise:
-                return False
-        return True
+        def quantity(s: Number) -> Number:
+            _, level, t = self._weights(s)
+            return level * by_level + t * by_t + constant
+
+        return descend(quantity, -noise, lambda values: np.where(values < -noise, np.inf, 0.0)).bound >= -noise
 
 
 def _chopped(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:

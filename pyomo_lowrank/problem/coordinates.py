@@ -24,6 +24,8 @@ Pair = tuple[int, int | None]
 
 def combination(vector: np.ndarray, basis: Sequence[np.ndarray]) -> np.ndarray | None:
     """The weights that make the vector from a few others, if there are any."""
+    if any(same := [vector is other for other in basis]):
+        return np.eye(len(basis))[same.index(True)]
     if len(vector) > 1000 and combination(vector[::37], [other[::37] for other in basis]) is None:
         return None
     matrix = np.array(basis)
@@ -67,6 +69,8 @@ def low_rank(problem: Problem, with_ratio: bool = False) -> RankOne | RankTwo | 
     if len(basis) <= 4 and ratios:
         pairs_of_any = combinations([*ratios, *((index, None) for index in order)], 2)
         candidates += islice((pair for pair in pairs_of_any if pair[0][1] is not None), 100)
+        bottom = ratios[0][1]  # x/y + y/z + z/x is a function of x/y and z/y, though it never says so
+        candidates += islice(combinations([(index, bottom) for index in order if index != bottom], 2), 3)
     found: list[RankOne | RankTwo] = []
     for pairs in candidates:
         quantities = [Ratio.affine(vectors[n]) if d is None else Ratio(vectors[n], vectors[d]) for n, d in pairs]

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,6 @@ import numpy as np
 from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.elementary import Number
 from pyomo_lowrank.calculus.graph import Node
-from pyomo_lowrank.calculus.intervals import Slope
 from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.problem.polyhedron import Forms, Polyhedron, point
 from pyomo_lowrank.problem.quadratic import Quadratic
@@ -83,9 +83,7 @@ class Problem:
     def gradient(self, x: np.ndarray) -> np.ndarray:
         if self.outer.is_constant:
             return self.base.gradient(x)
-        y = self.forms(x)[:, None]
-        slope = graph.evaluate(self.outer, Slope.variables(y, y)).slope
-        return self.base.gradient(x) + self.forms.transposed @ ((slope.lo + slope.hi) / 2)[:, 0]
+        return self.base.gradient(x) + self.forms.transposed @ graph.gradient(self.outer, self.forms(x))
 
     def along(self, generators: Sequence[np.ndarray]) -> Callable[[Sequence[Number]], Number]:
         """The objective at Σ weightᵢ·generatorᵢ, as a function of weights that make it a point."""
@@ -161,7 +159,7 @@ def _first_multiples(forms: Forms, first: int) -> dict[int, Node]:
     ends = np.searchsorted(rows, np.arange(len(forms) + 1))
     earliest: dict[tuple[bytes, bytes], tuple[float, int]] = {}
     named = {}
-    for index, (start, end) in enumerate(zip(ends, ends[1:], strict=False)):
+    for index, (start, end) in enumerate(pairwise(ends)):
         lead = values[start] if end > start else 1.0
         size, known = earliest.setdefault(
             (columns[start:end].tobytes(), (values[start:end] / lead).tobytes()), (lead, index)

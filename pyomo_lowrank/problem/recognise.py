@@ -11,9 +11,10 @@ import numpy as np
 from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.graph import Node
 from pyomo_lowrank.problem.coordinates import MOST_FORMS, affine_in, combination, is_multiple, low_rank
+from pyomo_lowrank.problem.directions import TooCoupled
 from pyomo_lowrank.problem.polyhedron import Forms
 from pyomo_lowrank.problem.problem import Problem
-from pyomo_lowrank.problem.quadratic import Quadratic, TooCoupled
+from pyomo_lowrank.problem.quadratic import Quadratic
 from pyomo_lowrank.problem.structures import (
     ConvexProgram,
     General,

@@ -18,9 +18,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_lowrank.problem import matrices
+from pyomo_lowrank.problem.directions import is_semidefinite
 from pyomo_lowrank.problem.matrices import Matrix
 from pyomo_lowrank.problem.polyhedron import Forms
-from pyomo_lowrank.problem.quadratic import Convex, Quadratic, Squares, is_semidefinite
+from pyomo_lowrank.problem.quadratic import Convex, Quadratic, Squares
 
 MOST_ROTATED = 400
 

@@ -54,7 +54,7 @@ class Certifier:
             weights, shift = cuts.weights * self.units[pattern], (cuts.weights * self.offset[pattern]).sum(axis=1)
             self.cut_units = units = matrices.power_of_two(abs(weights).max(axis=1))
             weights = weights / units[:, None]
-            all_low[cut_rows], all_high[cut_rows] = (cuts.low - shift) / units, (cuts.high - shift) / units
+            all_low[..., cut_rows], all_high[..., cut_rows] = (cuts.low - shift) / units, (cuts.high - shift) / units
         self.cost_unit = self.curvature_unit or float(abs(cost).max()) or 1.0
         return Query(cost / self.cost_unit, all_low, all_high, weights, gap / self.cost_unit)
 
@@ -63,8 +63,8 @@ class Certifier:
         values = matrices.each_times(x, self.rows.transposed)
         if not len(query.weights):
             return np.concatenate([x, values], axis=-1)
-        forms = values[len(values) - len(self.units) :]
-        return np.concatenate([x, values, (query.weights * forms[self.program.pattern]).sum(axis=1)])
+        forms = values[..., -len(self.units) :]
+        return np.concatenate([x, values, (query.weights * forms[..., self.program.pattern]).sum(axis=-1)], axis=-1)
 
     def certify(self, query: Query, answer: Answer) -> Solution | None:
         """The answer in the caller's units, if its point is feasible and its multipliers prove it optimal."""
@@ -82,7 +82,7 @@ class Certifier:
         return Solution(answer.status, x, value, min(answer.bound * self.cost_unit, value), forms)
 
     def measure(self, query: Query, x: np.ndarray, duals: np.ndarray) -> tuple[Any, Any, Solution]:
-        """Whether the point is feasible, whether the bound holds, and both. Without cuts they may come one to a row."""
+        """Whether the point is feasible, whether the bound holds, and both. Answers may come one to a row."""
         (_, rows, forms, cuts), unit = self.program.parts, self.cost_unit
         values = self.activities(query, x)
         below, above = values - query.low, query.high - values
@@ -109,7 +109,6 @@ class Certifier:
 
     def _reduced_costs(self, query: Query, gradient: np.ndarray, duals: np.ndarray) -> np.ndarray:
         if count := len(query.weights):
-            shares = (query.weights * duals[-count:, None]).ravel()
-            duals = duals[:-count].copy()
-            duals[len(duals) - len(self.units) :] += np.bincount(self.program.pattern.ravel(), shares, len(self.units))
+            duals, shares = duals[..., :-count].copy(), duals[..., -count:] @ self.program.cut_matrix(query.weights)
+            duals[..., -len(self.units) :] += shares
         return gradient - matrices.each_times(duals, self.rows.matrix)

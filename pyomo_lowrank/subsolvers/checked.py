@@ -40,27 +40,30 @@ class Checked(Subproblem):
         query = self.certifier.query(cost, low, high, cuts, gap)
         return self._settle(query, self._ask(0, query))
 
-    def solve_many(self, costs: np.ndarray, low: np.ndarray, high: np.ndarray, enough: np.ndarray, gap: float) -> Batch:
+    def solve_many(
+        self, costs: np.ndarray, low: Any, high: Any, cuts: Cuts | None = None, *, enough: Any = None, gap: float = 0.0
+    ) -> Batch:
         """Checking all answers at once costs little more than checking one.
 
-        The bounds on the forms are penalised rather than imposed. An empty box then shows as a high bound with a
-        certificate, where a claim of infeasibility would need a second opinion.
+        Given `enough`, the bounds on the forms are penalised rather than imposed. An empty box then shows as a high
+        bound with a certificate, where a claim of infeasibility would need a second opinion.
         """
         if self.routes[0].make is not Daqp:
-            return super().solve_many(costs, low, high, enough, gap)
-        together = self.certifier.query(costs, low, high, None, gap)
+            return super().solve_many(costs, low, high, cuts, gap=gap)
+        together = self.certifier.query(costs, low, high, cuts, gap)
         queries = [Query(*row, together.weights, together.gap) for row in zip(*together[:3], strict=True)]
         x, duals = np.full(costs.shape, np.nan), together.low[:, costs.shape[1] :] * np.nan
         for row, query in enumerate(queries):
             self.budget.check()
             self.budget.subproblems += 1
-            if len((answer := _attempt(self._soft, query, self.budget)).x) == costs.shape[1]:
+            answer = self._ask(0, query) if enough is None else _attempt(self._soft, query, self.budget)
+            if len(answer.x) == costs.shape[1]:
                 x[row], duals[row] = answer.x, answer.duals
         feasible, bounded, found = self.certifier.measure(together, x, duals)
         value, bound = np.where(feasible, found.value, np.inf), np.array(found.bound)
         batch = Batch(x, value, bound, found.forms, found.form_duals, found.duals, {})
-        unsettled = ~(bounded & (feasible | (bound >= enough)))
-        if (unsettled & bounded).any():
+        unsettled = ~(bounded & (feasible | (bound >= (np.inf if enough is None else enough))))
+        if enough is not None and (unsettled & bounded).any():
             self._soft.stiffen()
         for row in np.flatnonzero(unsettled).tolist():
             batch.put(row, self._settle(queries[row], self._ask(0, queries[row])))
@@ -74,9 +77,9 @@ class Checked(Subproblem):
         claims: list[Status] = []
         for index, route in enumerate(self.routes):
             answer = self._ask(index, query) if index else first
-            if len(answer.x) and (solution := self._accept(query, answer, route.inexact)):
-                if solution.optimal or self.budget.is_spent:
-                    return solution  # an integer program that was cut short still has its point and its bound
+            solution = self._accept(query, answer, route.inexact) if len(answer.x) else None
+            if solution and (solution.optimal or self.budget.is_spent):
+                return solution  # an integer program that was cut short still has its point and its bound
             self.budget.check(nodes=bool(len(self.program.integers)))
             claims.append(answer.status)
             if verdict := self._diagnose(query, claims):
@@ -108,11 +111,12 @@ class Checked(Subproblem):
             return None
         still = query._replace(cost=0 * query.cost)
         answer = _attempt(self._feasibility, still, self.budget)
-        if answer.status is Status.INFEASIBLE:
-            if Status.INFEASIBLE not in claims:
-                afresh = Highs(self._linear, self.budget, {}, warm=False)
-                claims = [_attempt(afresh, still, self.budget).status]
-            return Solution(Status.INFEASIBLE, bound=np.inf) if Status.INFEASIBLE in claims else None
+        opinions = [*claims, answer.status]
+        if not len(answer.x) and not (answer.status is Status.INFEASIBLE and Status.INFEASIBLE in claims):
+            answer = _attempt(Highs(self._linear, self.budget, {}, warm=False), still, self.budget)
+            opinions.append(answer.status)
+        if answer.status is Status.INFEASIBLE and opinions.count(Status.INFEASIBLE) >= 2:
+            return Solution(Status.INFEASIBLE, bound=np.inf)
         if not len(answer.x) or not self._feasible(query, answer.x) or (direction := self._descent(query)) is None:
             return None
         return Solution(Status.UNBOUNDED, answer.x, -np.inf, direction=direction)

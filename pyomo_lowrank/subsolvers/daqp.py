@@ -54,7 +54,7 @@ class Daqp:
     def solve(self, query: Query, seconds: float) -> Answer:
         model, self.model = self.model, None
         changes: dict[str, np.ndarray] = {}
-        if self.weights.size and (query.weights != self.weights).any():
+        if self.weights.size and query.weights is not self.weights and (query.weights != self.weights).any():
             self.weights = query.weights
             self.matrix[-len(self.weights) :] = self.program.cut_matrix(self.weights) @ self.forms
             changes["A"] = self.matrix

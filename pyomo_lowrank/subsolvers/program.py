@@ -128,16 +128,20 @@ class Subproblem(Protocol):
     ) -> Solution:
         """`low` and `high` bound the forms. `gap` is how far `bound` may stay below `value`, where that saves work."""
 
-    def solve_many(self, costs: np.ndarray, low: np.ndarray, high: np.ndarray, enough: np.ndarray, gap: float) -> Batch:
-        """One subproblem to a row, without cuts. A row whose bound is `enough` may come with an infeasible point."""
-        batch = Batch.blank(self.program, len(costs))
-        for row, question in enumerate(zip(costs, low, high, strict=True)):
-            batch.put(row, self.solve(*question, gap=gap))
+    def solve_many(
+        self, costs: np.ndarray, low: Any, high: Any, cuts: Cuts | None = None, *, enough: Any = None, gap: float = 0.0
+    ) -> Batch:
+        """One subproblem to a row, all with the same cuts. Where a bound is `enough`, the point may be infeasible."""
+        batch, shape = Batch.blank(self.program, len(costs)), (len(costs), len(self.program.forms))
+        for row, question in enumerate(
+            zip(costs, np.broadcast_to(low, shape), np.broadcast_to(high, shape), strict=True)
+        ):
+            batch.put(row, self.solve(*question, cuts, gap=gap))
         return batch
 
 
 class Query(NamedTuple):
-    """One solve as a back end sees it: scaled, with bounds on the list of all constraints, and forms without offsets."""
+    """One solve as a back end sees it: scaled, with bounds on all constraints, and forms without offsets."""
 
     cost: np.ndarray
     low: np.ndarray

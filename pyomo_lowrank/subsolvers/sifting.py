@@ -19,7 +19,7 @@ from pyomo_lowrank.subsolvers.program import Compressed, Program, Query, Status
 
 def suits(program: Program) -> bool:
     region = program.region
-    optional = np.count_nonzero(region.low == 0)
+    optional = int(np.count_nonzero(region.low == 0))
     return program.is_linear and not len(program.integers) and optional >= max(2000, 10 * len(region.row_low))
 
 
