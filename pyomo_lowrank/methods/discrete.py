@@ -55,13 +55,15 @@ class Discrete:
         widths = (high - low)[self.integers]
         if not widths.any():
             return ()
-        form = self.first + int(
-            np.where(widths > 0, widths, np.nan_to_num(np.inf)).argmin() if y is not None else widths.argmax()
-        )
-        guess = (
-            y[form] if y is not None else np.nan_to_num((low[form] + high[form]) / 2, nan=0.0, posinf=0.0, neginf=0.0)
-        )
+        form = self.first + int(np.nanargmin(np.where(widths > 0, np.minimum(widths, 1e300), np.nan)))
+        guess = np.nan_to_num((low[form] + high[form]) / 2, posinf=0.0, neginf=0.0) if y is None else y[form]
         return self._around(form, float(np.clip(math.floor(guess + 1e-6), low[form], high[form] - 1)))
+
+    def holding(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The box on its forms that keeps the choices made at a feasible point."""
+        y = self.forms(x)
+        is_free = (np.arange(len(y)) >= self.integers.stop - self.first) & (abs(y) > NEGLIGIBLE)
+        return np.where(is_free, -np.inf, y.round()), np.where(is_free, np.inf, y.round())
 
     def _around(self, form: int, below: float) -> tuple[Branch, ...]:
         return ((form,), -math.inf, below), ((form,), below + 1, math.inf)

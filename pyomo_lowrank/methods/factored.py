@@ -81,10 +81,10 @@ class Factored:
 
     def propagate(self, low: Box, high: Box) -> bool:
         """Narrow each result to what its arguments allow. Returns whether anything is left."""
-        for step in self.steps:
-            least, most = step.enclose(low, high)
-            q = step.result
-            low[q], high[q] = least if least > low[q] else low[q], most if most < high[q] else high[q]
+        for q in range(self.count):
+            if q >= len(self.forms):
+                least, most = self.steps[q - len(self.forms)].enclose(low, high)
+                low[q], high[q] = least if least > low[q] else low[q], most if most < high[q] else high[q]
             if low[q] > high[q]:
                 if low[q] - high[q] > 1e-9 * (abs(low[q]) + abs(high[q])) + 1e-12:
                     return False

@@ -148,9 +148,8 @@ def _heading(generators: Sequence[np.ndarray], weights: Weights) -> np.ndarray |
     fastest = max((order for order, _, _ in leads), key=growth.by_speed, default=growth.CONSTANT)
     if growth.trend(fastest) <= 0:
         return None
-    return ray(np.sum([np.clip(c.hi, -1e100, 1e100) * g for order, c, g in leads if order == fastest], axis=0)[:-1])[
-        :-1
-    ]
+    heading = np.sum([np.clip(c.hi, -1e100, 1e100) * g for order, c, g in leads if order == fastest], axis=0)
+    return ray(heading[:-1])[:-1]
 
 
 def leave_along(search: Search, x: np.ndarray, direction: np.ndarray) -> float:

@@ -1,13 +1,12 @@
 """The tree's relaxation of a quadratic: one of the underestimators u0 to u7 on the cell's box.
 
-The default goes past the paper in three ways. The directions of u0 follow the shape of the region. Multipliers
+The default goes past the paper in three ways. The directions of u0 weigh each variable by its range. Multipliers
 shrink each box. And where a secant's own error already exceeds the gap, a split leaves out the middle of the interval.
 """
 
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 
 import numpy as np
 
@@ -15,11 +14,11 @@ from pyomo_lowrank.methods import paths
 from pyomo_lowrank.methods.confinement import Confinement
 from pyomo_lowrank.methods.discrete import Discrete
 from pyomo_lowrank.methods.search import Search
-from pyomo_lowrank.methods.tree import Branch, Cell, Relaxation, halves
+from pyomo_lowrank.methods.tree import MOST_FAILURES, WHOLE, Branch, Cell, Relaxation, halves
 from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.problem.polyhedron import Forms, point
 from pyomo_lowrank.problem.underestimators import Secants, Underestimator, eigenvectors, underestimator
-from pyomo_lowrank.subsolvers.program import Program, Solution, Status
+from pyomo_lowrank.subsolvers.program import Batch, Program, Solution, Status
 
 
 def chosen(search: Search) -> Underestimator:
@@ -34,28 +33,26 @@ def tuned(search: Search) -> Secants:
     finite = widths[np.isfinite(widths) & (widths > 0)]
     typical = float(np.median(finite)) if len(finite) else 1.0
     widths = np.clip(np.where(np.isfinite(widths), widths, typical), 1e-2 * typical, 1e2 * typical)
-    return eigenvectors(
-        search.problem.base, matrices.scaled(matrices.units(np.arange(region.size), region.size), widths)
-    )
+    identity = matrices.units(np.arange(region.size), region.size)
+    return eigenvectors(search.problem.base, matrices.scaled(identity, widths))
 
 
 class Products(Relaxation):
+    """Its forms are the estimator's, which have the ranges `low` and `high`, and then the discrete ones."""
+
     def __init__(self, search: Search, estimator: Underestimator, low: np.ndarray, high: np.ndarray) -> None:
         problem, settings = search.problem, search.settings
         self.search, self.estimator, self.low, self.high = search, estimator, low, high
         self.is_tuned = settings.underestimator == "auto"
         self.alpha = 0.5 if settings.alpha is None else settings.alpha
-        own, self.convex = estimator.forms, estimator.convex
-        self.count, self.discrete = len(own), Discrete(problem, len(own))
-        forms = Forms.join([own, self.discrete.forms])
+        self.convex, self.count = estimator.convex, len(estimator.forms)
+        self.discrete = Discrete(problem, self.count)
+        forms = Forms.join([estimator.forms, self.discrete.forms])
         program = Program(problem.region, forms, hessian=self.convex.hessian, squares=self.convex.squares)
         self.subproblem = search.subsolvers.load(program)
-        self.confine = (
-            Confinement(program)
-            if self.is_tuned and Confinement.suits(program) and not search.subsolvers.managed
-            else None
-        )
-        self.batch = min(512, 200_000 // (problem.region.size + len(problem.region.row_low) + len(forms)))
+        has_exact_multipliers = Confinement.suits(program) and not search.subsolvers.managed
+        self.confine = Confinement(program) if self.is_tuned and has_exact_multipliers else None
+        self.batch = min(512, 200_000 // program.parts[-1].stop)
 
     def root(self) -> tuple[np.ndarray, np.ndarray]:
         if not self.search.problem.is_discrete and self.search.ranges.points:
@@ -63,41 +60,35 @@ class Products(Relaxation):
         return np.append(self.low, self.discrete.low), np.append(self.high, self.discrete.high)
 
     def bound(self, boxes: list[Cell]) -> list[Cell]:
-        search, count = self.search, self.count
+        """All boxes at once, one to a row, as the arithmetic for one costs nearly as much as for hundreds."""
+        search, own = self.search, np.s_[:, : self.count]
         low, high = np.array([box.low for box in boxes]), np.array([box.high for box in boxes])
-        slopes, constant = self.estimator.plane(low[:, :count], high[:, :count])
-        constant, solved = constant + self.convex.constant, np.ones(len(boxes), dtype=bool)
+        slopes, constant = self.estimator.plane(low[own], high[own])
+        constant = constant + self.convex.constant
         enough = search.goal(search.best) - constant
-        found = self.subproblem.solve_many(self._cost(slopes), low, high, enough=enough, gap=0.1 * search.tolerance)
-        solved[list(found.others)] = False
-        errors = self.estimator.errors(found.forms[:, :count], low[:, :count], high[:, :count])
-        error, feasible = errors.sum(axis=1), solved & self.discrete.holds(found.forms)
+        found = self.subproblem.solve_many(self._cost(slopes), low, high, enough=enough, gap=search.tolerance / 10)
+        found.value[list(found.others)] = found.bound[list(found.others)] = np.inf
+        errors = self.estimator.errors(found.forms[own], low[own], high[own])
+        error, feasible = errors.sum(axis=1), self.discrete.holds(found.forms)
         self._improve(found.x, np.where(feasible, found.value + constant + error, np.inf))
         bounds = found.bound + constant
         room = search.goal(search.best) - bounds
-        if self.is_tuned and search.best < math.inf:
-            self._shrink(np.where(solved[:, None], found.form_duals, 0.0), np.maximum(room, 0.0)[:, None], low, high)
-            if self.confine and len(rows := np.flatnonzero(solved & (room > 0))):
-                down, up = self.confine(np.hstack([found.duals, found.form_duals])[rows], room[rows])
-                low[rows], high[rows] = (
-                    np.fmax(low[rows], found.forms[rows] - down),
-                    np.fmin(high[rows], found.forms[rows] + up),
-                )
-                self.discrete.round_in(low, high)
-        widths = (high - low)[:, :count]
-        scores = errors if search.settings.branching == "largest_error" else widths
-        split = scores.argmax(axis=1).tolist() if count else [0] * len(boxes)
-        spatial = (error > 0.01 * search.tolerance) & (feasible | (error >= 0.5 * room))
+        if self.is_tuned and search.best < math.inf and len(rows := np.flatnonzero(room > 0)):
+            low[rows], high[rows] = self._shrunk(found, rows, room[rows], low[rows], high[rows])
+            bounds = np.where((low > high).any(axis=1), np.maximum(bounds, search.cutoff), bounds)
+            room = search.goal(search.best) - bounds
+        scores = errors if search.settings.branching == "largest_error" else (high - low)[own]
+        spatial = (error > search.tolerance / 100) & (feasible | (error >= room / 2))
+        forms = np.where(spatial, scores.argmax(axis=1) if self.count else 0, -1).tolist()
         cells = []
-        for row, (bound, gap) in enumerate(zip(bounds.tolist(), room.tolist(), strict=True)):
-            box, y = (low[row].copy(), high[row].copy()) if gap > 0 else (low[row], high[row]), found.forms[row]
-            if not solved[row]:
-                cells.append(self._without_solution(found.others[row], boxes[row].low, boxes[row].high))
+        for row, (box, bound, gap) in enumerate(zip(boxes, bounds.tolist(), room.tolist(), strict=True)):
+            if row in found.others:
+                cells.append(self._without_solution(found.others[row], box.low, box.high))
             elif gap <= 0:
-                cells.append(Cell(bound, *box))
+                cells.append(Cell(bound, box.low, box.high))
             else:
-                branches = self._branches(split[row], y, gap, *box) if spatial[row] else ()
-                cells.append(Cell(bound, *box, branches or self.discrete.violated(y)))
+                cell = Cell(bound, low[row].copy(), high[row].copy())
+                cells.append(cell._replace(branches=self._branches(box, cell, forms[row], found.forms[row], gap)))
         return cells
 
     def _cost(self, slopes: np.ndarray) -> np.ndarray:
@@ -114,14 +105,9 @@ class Products(Relaxation):
 
     def _descend(self, x: np.ndarray) -> None:
         """Local search: the plane through a point's own forms lies above the concave part, so each step falls."""
-        search, discrete = self.search, self.discrete
-        value, held = search.offer(x), discrete.forms(x)
-        free = np.full(self.count, np.inf)
-        movable = (np.arange(len(held)) >= len(search.problem.integers)) & (abs(held) > 1e-9)
-        box = (
-            np.append(-free, np.where(movable, -np.inf, held.round())),
-            np.append(free, np.where(movable, np.inf, held.round())),
-        )
+        search, free = self.search, np.full(self.count, np.inf)
+        value, (low, high) = search.offer(x), self.discrete.holding(x)
+        box = np.append(-free, low), np.append(free, high)
         for _ in range(8 * self.is_tuned):
             y = self.estimator.forms(x)
             found = self.subproblem.solve(self._cost(self.estimator.plane(y, y)[0]), *box, gap=search.tolerance)
@@ -129,18 +115,30 @@ class Products(Relaxation):
                 return
             x, value = found.x, new
 
-    def _shrink(self, duals: np.ndarray, room: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-        count, reach = self.count, room / abs(duals)
-        reach[:, :count] = self.estimator.reach(room, abs(duals[:, :count]), (high - low)[:, :count])
-        np.fmin(high, low + reach, out=high, where=duals > 0)
-        np.fmax(low, high - reach, out=low, where=duals < 0)
+    def _shrunk(
+        self, found: Batch, rows: np.ndarray, room: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The boxes of these rows, without what the multipliers show to lie more than `room` above the bound."""
+        own, y, duals = np.s_[:, : self.count], found.forms[rows], found.form_duals[rows]
+        reach = room[:, None] / abs(duals)
+        reach[own] = self.estimator.reach(room[:, None], abs(duals[own]), (high - low)[own])
+        down, up = np.where(duals < 0, reach, np.inf), np.where(duals > 0, reach, np.inf)
+        if self.confine:
+            down, up = np.fmin([down, up], self.confine(np.hstack([found.duals[rows], duals]), room))
+        low, high = np.fmax(low, y - down), np.fmin(high, y + up)
         self.discrete.round_in(low, high)
+        return low, high
 
-    def _branches(self, form: int, y: np.ndarray, room: float, low: np.ndarray, high: np.ndarray) -> tuple[Branch, ...]:
-        least, most = float(low[form]), float(high[form])
+    def _branches(self, box: Cell, cell: Cell, form: int, y: np.ndarray, room: float) -> tuple[Branch, ...]:
+        """How to split the cell that the box has shrunk to: on this form, or with −1 on what is discrete."""
+        if form < 0:
+            return self.discrete.violated(y)
+        least, most = float(cell.low[form]), float(cell.high[form])
         middle, radius = (least + most) / 2, (most - least) / 2
+        if radius < (box.high[form] - box.low[form]) / 8:
+            return WHOLE
         if radius <= 1e-13 * abs(middle):
-            return ()
+            return self.discrete.violated(y)
         if self.is_tuned and radius * radius > room:
             hole = math.sqrt(radius * radius - room)
             return ((form,), least, middle - hole), ((form,), middle + hole, most)
@@ -159,9 +157,8 @@ class Products(Relaxation):
         return Cell(-math.inf, low, high, self.discrete.unsettled(low, high) or self._bisected(low, high))
 
     def _bisected(self, low: np.ndarray, high: np.ndarray) -> tuple[Branch, ...]:
-        """After a failure, halves of the box are other subproblems; but not for ever."""
-        with suppress(ValueError):
-            shares = np.nan_to_num((high - low)[: self.count] / (self.high - self.low))
-            if shares[form := int(shares.argmax())] > 1e-3 and self.search.budget.failures < 100:
-                return halves(form, (low[form] + high[form]) / 2)
-        return ()
+        shares = np.nan_to_num((high - low)[: self.count] / (self.high - self.low))
+        if shares.max(initial=0.0) < 1e-3 or self.search.budget.failures > MOST_FAILURES:
+            return ()
+        form = int(shares.argmax())
+        return halves(form, (low[form] + high[form]) / 2)

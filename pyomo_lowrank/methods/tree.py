@@ -20,6 +20,8 @@ SHARE = 0.75
 """A batch takes at most this share of the open cells."""
 MOST_BOUNDLESS = 2000
 """So many cells without any bound show that branching will not find one."""
+MOST_FAILURES = 100
+"""A cell whose subproblem fails is split, as its halves are other subproblems; but only up to so many failures."""
 Branch = tuple[Any, float, float]
 """Some of the forms, with the further bounds that one child gives them."""
 
@@ -54,8 +56,12 @@ class Relaxation(Protocol):
         """Bound each box, and offer the search what turns up. A cell may leave out what cannot beat the best value."""
 
 
+WHOLE: tuple[Branch, ...] = (((), 0.0, 0.0),)
+"""No split: the box is bounded again as it stands."""
+
+
 def explore(search: Search, relaxation: Relaxation) -> float:
-    queue = Queue(search, Cell(search.floor, *relaxation.root(), (((), 0.0, 0.0),)))
+    queue = Queue(search, Cell(search.floor, *relaxation.root(), WHOLE))
     search.running_bound = queue.bound
     while parents := queue.take(relaxation.batch):
         boxes = [box for parent in parents for box in parent.children()]

@@ -1,0 +1,91 @@
+"""A problem with a variable for each atom of its objective and restrictions, and the first box on all quantities."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_lowrank.calculus import graph
+from pyomo_lowrank.calculus.graph import Node
+from pyomo_lowrank.methods import paths
+from pyomo_lowrank.methods.atoms import Box, Quotient
+from pyomo_lowrank.methods.discrete import Discrete
+from pyomo_lowrank.methods.factored import Factored
+from pyomo_lowrank.methods.image import Image
+from pyomo_lowrank.methods.search import Search
+from pyomo_lowrank.problem import matrices
+from pyomo_lowrank.problem.polyhedron import Forms
+from pyomo_lowrank.problem.quadratic import Quadratic
+from pyomo_lowrank.problem.structures import Ratio
+from pyomo_lowrank.subsolvers.program import Program
+
+MOST_PRODUCTS = 30
+"""A quadratic with more products than this is taken as its fewest squares."""
+
+
+class Lifting:
+    """A convex base stays with the subproblem, as `convex`. The quantity `objective` is all the rest."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, problem = search, search.problem
+        self.convex = None if problem.base.is_affine or problem.outer.is_constant else problem.base.convex
+        if self.convex:
+            problem = replace(problem, base=Quadratic.affine(self.convex.linear, self.convex.constant))
+        forms, objective = problem.unrolled(MOST_PRODUCTS)
+        roots = [objective, *(restriction.node for restriction in problem.restrictions)]
+        used = sorted({index for root in roots for index in root.variables})
+        renumbered = {graph.variable(old): graph.variable(new) for new, old in enumerate(used)}
+        roots = [graph.substitute(root, renumbered) for root in roots]
+        low, high = self._ranges(forms[used], roots)
+        self.factored = Factored(forms[used], low > 0)
+        self.objective, *self.restricted = map(self.factored.quantity, roots)
+        self.discrete = Discrete(problem, self.factored.count)
+        self.low, self.high = self._box(low.tolist(), high.tolist())
+        self.units = self._units()
+
+    def _ranges(self, forms: Forms, roots: list[Node]) -> tuple[np.ndarray, np.ndarray]:
+        """Only the forms inside nonlinear operations are worth two subproblems each."""
+        terms = [term for root in roots for term in graph.summands(root)[1] if term.op != "var"]
+        inner = sorted({index for term in terms for index in term.variables})
+        low, high = self.search.ranges.loose(forms)
+        low[inner], high[inner] = self.search.ranges.tight(forms[inner])
+        return low, high
+
+    def _box(self, low: Box, high: Box) -> tuple[np.ndarray, np.ndarray]:
+        """The box on all quantities, from that on the forms."""
+        factored, first = self.factored, len(low)
+        low += [-math.inf] * len(factored.steps) + self.discrete.low.tolist()
+        high += [math.inf] * len(factored.steps) + self.discrete.high.tolist()
+        of_forms = [atom for atom in factored.atoms if isinstance(atom, Quotient) and max(atom.args) < first]
+        for atom in of_forms:
+            if not np.isfinite(atom.enclose(low, high)).all():
+                ratio = Ratio(*factored.forms[list(atom.args)].vectors())
+                low[atom.result], high[atom.result] = Image(self.search, graph.variable(0), [ratio]).span(0)
+        for q, restriction in zip(self.restricted, self.search.problem.restrictions, strict=True):
+            low[q], high[q] = max(low[q], restriction.low), min(high[q], restriction.high)
+        factored.propagate(low, high)
+        return np.array(low), np.array(high)
+
+    def _units(self) -> Box:
+        """The size of each quantity at a typical point, as the ends of a range may be extreme."""
+        factored = self.factored
+        typical = factored.forms(paths.inside(self.search)[:-1]).tolist() + [0.0] * len(factored.steps)
+        factored.complete(typical)
+        sizes = np.nan_to_num(abs(np.array(typical)), posinf=0.0)
+        ends = np.nan_to_num(np.maximum(abs(self.low), abs(self.high))[: factored.count], posinf=0.0)
+        raised = np.maximum(sizes, np.minimum(1e-3 * ends, 1e3 * sizes))
+        return matrices.power_of_two(np.where(sizes > 0, raised, ends)).tolist()
+
+    def program(self) -> Program:
+        """Its forms are the quantities and then the discrete ones. Its cuts are the atoms', in their order."""
+        atoms, convex = self.factored.atoms, self.convex
+        free = np.full(len(atoms), np.inf)
+        forms = Forms.join([self.factored.lifted(self.units), self.discrete.forms.widened(len(atoms))])
+        pattern = np.array([atom.quantities for atom in atoms for _ in range(atom.cut_count)] or [(0, 0, 0)])
+        program = Program(self.search.problem.region.widened(-free, free), forms, pattern)
+        if convex is None:
+            return program
+        hessian = None if convex.hessian is None else matrices.padded(convex.hessian, len(atoms))
+        return replace(program, hessian=hessian, squares=convex.squares.widened(len(atoms)))
