@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -38,6 +39,7 @@ class LevelSolutions:
     ) -> None:
         self.search, self.system, self.track, self.poles = search, system, track, poles
         self.low, self.high = map(float, levels)
+        self._visits: dict[float, Counter[int]] = {1.0: Counter(), -1.0: Counter()}
 
     @property
     def middle(self) -> float:
@@ -92,6 +94,7 @@ class LevelSolutions:
 
     def pieces(self, leg: Leg, start: Solution | None = None) -> Iterator[Piece]:
         """The stability intervals of a leg. Where pivoting fails, the subsolver supplies a new active set."""
+        visits = self._visits[leg.way]
         while True:
             found, start, first = needed(start or self.solve(leg.start)), None, leg.start
             if len(found.direction):
@@ -99,7 +102,7 @@ class LevelSolutions:
             if not found.optimal:
                 raise Undecided("a subproblem called a level empty that is not")
             try:
-                for piece in walk(Basis.at(self.system, found), self.track, leg, self.search.budget):
+                for piece in walk(Basis.at(self.system, found), self.track, leg, self.search.budget, visits):
                     yield piece
                     leg = leg.onward(piece.leg.end)
                 return

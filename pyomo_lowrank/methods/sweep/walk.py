@@ -126,14 +126,17 @@ def _worst(amounts: np.ndarray, least_index: bool) -> int | None:
     return int((amounts < 0).argmax() if least_index else amounts.argmin())
 
 
-def walk(basis: Basis, track: Track, leg: Leg, budget: Budget) -> Iterator[Piece]:
-    """The stability intervals that cover the leg, in turn. A leg without room for one yields its first level."""
-    visits: Counter[int] = Counter()
+def walk(basis: Basis, track: Track, leg: Leg, budget: Budget, visits: Counter[int]) -> Iterator[Piece]:
+    """The stability intervals that cover the leg, in turn. A leg without room for one yields its first level.
+
+    `visits` counts the intervals of each active set, over all walks that go this way.
+    """
+    first = leg.start
     while True:
         stand, level, line = _settle(basis, track, leg, budget)
         if line is None and level == leg.start != leg.end:
             raise Unending(level) if leg.is_singular else Stuck()
-        if level != leg.start or not visits:
+        if level != leg.start or level == first:
             visits[basis.key] += 1
             if leg.is_singular and visits[basis.key] > MOST_RETURNS:
                 raise Unending(leg.start)
