@@ -149,7 +149,7 @@ class RankTwoProfile(Profile):
 
         which = np.arange(len(levels))
         place = minimise(curves, np.full(len(levels), np.inf), lambda values: 1e-6 * abs(values) + self.noise).place
-        for radius in 8.0 ** -np.arange(2, 17):
+        for radius in 8.0 ** -np.arange(17):
             grid = np.clip(place[:, None] + radius * np.array([0, *range(-8, 0), *range(1, 9)]) / 8, 0.0, 1.0)
             place = grid[which, np.fmin(curves(grid, which[:, None]) + 0 * grid, np.inf).argmin(axis=1)]
         inner = np.where(np.isnan(low) | np.isnan(high), np.nan, theta(place, which))
