@@ -118,7 +118,7 @@ TREE = {
     "entropy": Known(
         "min",
         lambda x, y, z: x * log(x) + y * log(y) + z * log(z),
-        ((0.01, 1),) * 3,
+        (UNIT,) * 3,
         lambda x, y, z: [x + y + z == 1],
         "optimal",
         -math.log(3),
@@ -169,6 +169,12 @@ OPEN = {
     ),
     "some levels only": Known(
         "min", lambda x, y: exp(y - x) + (x / (y + 1) - 3) ** 2 + 1, (PLUS, PLUS), None, "not_attained", 1
+    ),
+    "diminishing returns": Known(
+        "max", lambda x, y: x**0.25 * y**0.5 - x / 4 - y / 2, (PLUS, PLUS), None, "optimal", 0.25
+    ),
+    "fading factor": Known(
+        "min", lambda x, y, z: (x - 1) ** 2 + y**2 + (x + y + 3) * exp(-z), (FREE, FREE, PLUS), None, "not_attained", 0
     ),
     "saddle": Known("max", lambda x, y: x * y, (FREE, FREE), None, "unbounded"),
     "pole": Known("max", lambda x, y: (x + 1) / y, (UNIT, UNIT), None, "unbounded"),

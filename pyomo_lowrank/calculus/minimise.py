@@ -132,12 +132,14 @@ def descend(curve: Curve, enough: float, slack: Callable[[np.ndarray], np.ndarra
         far = 1 / start
         if found.limit == -math.inf:
             break
-        if (series := expand(curve, Tail(start))) is None:
+        if (series := expand(curve, tail := Tail(start))) is None:
             continue
         rest = float(np.fmax(series.enclosure().lo, rest))
         best = np.array(min(found.value, found.limit))
         if rest >= min(enough, best - slack(best)) and not _may_touch(series, found, enough):
             break
+        if tail.wave is not None and abs(tail.wave.terms[0][1].lo) * start > 1e5:
+            break  # farther out there are too many waves to search, and soon no digits left for their phase
     found.bound = min(found.bound, rest)
     return found
 

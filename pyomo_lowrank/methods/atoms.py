@@ -165,4 +165,26 @@ class Unary:
         return True
 
 
+class Entropy(Unary):
+    """u·log u, which is convex and tends to 0 at 0. As a product of two quantities it would have no bound there."""
+
+    def __init__(self, result: int, argument: int) -> None:
+        super().__init__(result, argument, "log")
+
+    def value(self, u: elementary.Number) -> elementary.Number:
+        return np.where(u > 0, u * np.log(u), 0.0)
+
+    def slope(self, u: elementary.Number) -> elementary.Number:
+        return elementary.apply("log", u) + 1
+
+    def enclose(self, low: Box, high: Box) -> tuple[float, float]:
+        (u,) = self.args
+        low[u] = max(low[u], 0.0)
+        values = self.value(np.array([low[u], high[u], min(max(1 / math.e, low[u]), high[u])]))
+        return float(values.min()), float(values.max())
+
+    def _touching(self, slopes: np.ndarray, low: float, high: float) -> list[np.ndarray]:
+        return [np.exp(slopes - 1)]
+
+
 Atom = Product | Unary

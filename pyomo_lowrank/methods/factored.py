@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.graph import Node
-from pyomo_lowrank.methods.atoms import Atom, Box, Product, Quotient, Unary
+from pyomo_lowrank.methods.atoms import Atom, Box, Entropy, Product, Quotient, Unary
 from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.problem.polyhedron import Forms
 
@@ -70,6 +70,9 @@ class Factored:
 
     def _product(self, parts: list[tuple[Node, float]]) -> int:
         """Many positive factors are tighter as the exponential of a sum of logarithms, each in one form."""
+        for base, _ in parts:
+            if set(parts) == {(base, 1.0), (graph.call("log", base), 1.0)}:
+                return self._add(Entropy, self.quantity(base))
         if len(parts) > 2 and all(base.op == "var" and self.positive[base.data] for base, _ in parts):
             return self.quantity(graph.call("exp", graph.total((p, graph.call("log", base)) for base, p in parts)))
         top = [graph.power(base, p) for base, p in parts if p > 0]

@@ -7,21 +7,27 @@ Cells of the (θ, ξ) plane are bounded by interval arithmetic. A cell is droppe
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from pyomo_lowrank.calculus import graph
+from pyomo_lowrank.calculus.elementary import raise_to
 from pyomo_lowrank.calculus.graph import Node
 from pyomo_lowrank.calculus.intervals import Interval, Slope
-from pyomo_lowrank.calculus.minimise import expand, lowest_limit, zoom
-from pyomo_lowrank.calculus.series import Tail
+from pyomo_lowrank.calculus.minimise import Curve, expand, lowest_limit, zoom
+from pyomo_lowrank.calculus.series import Series, Tail
 from pyomo_lowrank.methods.image import Image
 
 ROUNDS = 70
 MOST_CELLS = 40_000
 MOST_SERIES = 24
 FAR = 1e14
+LAGS = [Interval(*ends) for ends in pairwise([1.0, 1.2, 1.5, 2.0, 3.0, 6.0, 20.0, math.inf])]
+"""The sectors of a corner: how many times farther out one variable is than the other."""
 Levels = tuple[float, float]
 
 
@@ -63,6 +69,10 @@ def trends(phi: Node, box: list[Levels], units: list[float]) -> np.ndarray:
     if not (down[0] >= 0).all() and not (up[0] <= 0).all():
         _, down, up = _enclose(phi, *subdivide(low, high, units, 16))
     return np.where((down >= 0).all(axis=1), 1.0, np.where((up <= 0).all(axis=1), -1.0, 0.0))
+
+
+def _sector(axis: int, own: Curve, other: Curve, lag: Interval, s: Series) -> dict[int, Series]:
+    return {axis: own(s), 1 - axis: other(s * lag)}
 
 
 class Interior:
@@ -153,26 +163,40 @@ class Interior:
         bounds, low, high, edges = bounds[kept], low[:, kept], high[:, kept], edges[:, :, kept]
         doubtful = np.flatnonzero(edges.any(axis=(0, 1)) & (bounds < self.search.goal(self.search.best)))
         for cell in doubtful[np.argsort(bounds[doubtful])[:MOST_SERIES]]:
-            for axis, side in zip(*np.nonzero(edges[:, :, cell]), strict=True):
-                other = Interval(low[1 - axis, cell], high[1 - axis, cell])
-                if series := expand(self._outward(axis, side, (high, low)[side][axis, cell], other), Tail(4.0)):
-                    bounds[cell] = np.fmax(bounds[cell], series.enclosure().lo)
+            bounds[cell] = np.fmax(bounds[cell], self._tail_bound(low[:, cell], high[:, cell], edges[:, :, cell]))
         return bounds, low, high
 
-    def _outward(self, axis: int, side: int, inner: float, other: Any) -> Any:
-        """φ as one variable goes from `inner`, at s = 1/4, to a singular side, at s = 0."""
+    def _tail_bound(self, low: np.ndarray, high: np.ndarray, edges: np.ndarray) -> float:
+        """A bound on a cell at a singular side, by series. In a corner either variable may be the one farther out."""
+        ways = [(axis, self._outward(axis, side, (high, low)[side][axis])) for axis, side in np.argwhere(edges)]
+        if len(ways) == 1:
+            ((axis, own),) = ways
+            other = Interval(low[1 - axis], high[1 - axis])
+            return self._series_bound(lambda s: {axis: own(s), 1 - axis: s.tail.constant(other)})
+        if len(ways) > 2 or ways[0][0] == ways[1][0]:
+            return -math.inf
+        bound = math.inf
+        for (axis, own), (_, other) in (ways, ways[::-1]):
+            for lag in LAGS:
+                bound = min(bound, self._series_bound(partial(_sector, axis, own, other, lag)))
+                if bound < self.search.goal(self.search.best):
+                    return -math.inf
+        return bound
+
+    def _series_bound(self, place: Callable[[Series], dict]) -> float:
+        series = expand(lambda s: graph.evaluate(self.image.phi, place(s)), Tail(4.0))
+        return float(np.fmax(series.enclosure().lo, -np.inf)) if series else -math.inf
+
+    def _outward(self, axis: int, side: int, inner: float) -> Curve:
+        """A variable that goes from `inner`, at s = 1/4, to a singular side, at s = 0."""
         edge = self.box[axis, side]
+        if math.isfinite(edge):
+            return lambda s: s * (4 * (inner - edge)) + edge
+        stride = math.copysign(abs(inner) if inner * edge > 0 else self.units[axis], edge)
+        return lambda s: (raise_to(s, -1.0) * 0.25 - 1.0) * stride + inner
 
-        def curve(s: Any) -> Any:
-            stride = math.copysign(abs(inner) if inner * edge > 0 else self.units[axis], edge)
-            own = (
-                (s.raise_to(-1.0) * 0.25 - 1.0) * stride + inner
-                if math.isinf(edge)
-                else s * (4 * (inner - edge)) + edge
-            )
-            return graph.evaluate(self.image.phi, {axis: own, 1 - axis: s.tail.constant(other)})
-
-        return curve
+    def _limit(self, axis: int, own: Curve, other: float) -> float:
+        return lowest_limit(lambda s: graph.evaluate(self.image.phi, {axis: own(s), 1 - axis: s.tail.constant(other)}))
 
     def _visit(self, low: np.ndarray, high: np.ndarray, bounds: np.ndarray) -> None:
         """Try the most promising centre, and the limit of the most promising cell at a singular side."""
@@ -186,7 +210,9 @@ class Interior:
             axis, side = (int(index[0]) for index in np.nonzero(edges[:, :, cell]))
             for other in self._places(axis, self.box[axis, side], low[1 - axis, cell], high[1 - axis, cell]):
                 target = [self.box[axis, side], other][:: 1 - 2 * axis]
-                limits.append((lowest_limit(self._outward(axis, side, (high, low)[side][axis, cell], other)), target))
+                limits.append(
+                    (self._limit(axis, self._outward(axis, side, (high, low)[side][axis, cell]), other), target)
+                )
         for limit, target in sorted(limits)[:3]:
             if limit < search.best - 0.01 * search.tolerance and self.image.reach(target) > limit + search.tolerance:
                 self._pin(target[1] if math.isfinite(target[1]) else centres[1, cells[bounds[cells].argmin()]])

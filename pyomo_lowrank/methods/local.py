@@ -85,7 +85,7 @@ def polish(search: Search) -> None:
         move = -face @ (axes[:, rising] @ (slope @ axes[:, rising] / curvatures[rising]))
         if not 1e-10 < abs(move).max() / (1 + abs(x).max()) < 1:
             return
-        if not search.offer(x + _room(problem, x, move) * move) < before:
+        if not search.offer(x + min(problem.region.room(x, move), 1.0) * move) < before:
             return
 
 
@@ -104,15 +104,6 @@ def _face(problem: Problem, x: np.ndarray) -> np.ndarray | None:
     face = np.zeros((len(x), int((sizes <= 1e-12 * sizes[-1]).sum())))
     face[free] = axes[:, : face.shape[1]]
     return face if face.size else None
-
-
-def _room(problem: Problem, x: np.ndarray, move: np.ndarray) -> float:
-    """How much of the move stays in the region."""
-    region = problem.region
-    values, rates = np.append(x, region.matrix @ x), np.append(move, region.matrix @ move)
-    sides = np.where(rates > 0, np.append(region.high, region.row_high), np.append(region.low, region.row_low))
-    moving = abs(rates) > 1e-10 * abs(move).max()
-    return float(np.clip(((sides - values) / rates)[moving].min(initial=1.0), 0.0, 1.0))
 
 
 def restore(search: Search, x: np.ndarray) -> None:

@@ -72,7 +72,13 @@ def approach(search: Search, generators: Sequence[np.ndarray]) -> float:
         return math.inf
     if not any(g[-1] for g in generators):
         generators.insert(0, inside(search))
+    if len(generators) == 2 and not generators[1][-1] and not len(search.problem.integers):
+        x, heading = generators[0][:-1], generators[1][:-1]  # start the line early: far out, small terms round away
+        back = min(region.room(x, -heading), max(x @ heading, 0.0) / (heading @ heading))
+        generators[0] = point(region.settle(x - back * heading)) if back > 1e3 else generators[0]
     length = max(1.0, *(abs(g).max() for g in generators if g[-1]))
+    if length > FARTHEST / 10:
+        return math.inf
     generators = [g if g[-1] else g * length for g in generators]
     if len(search.problem.integers) and not (generators := _in_whole_steps(generators, search.problem.integers)):
         return math.inf

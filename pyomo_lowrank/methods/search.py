@@ -13,7 +13,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from pyomo_lowrank.calculus.elementary import Number, raise_to
+from pyomo_lowrank.calculus.minimise import expand
+from pyomo_lowrank.calculus.series import Tail
 from pyomo_lowrank.methods.ranges import Ranges, Undecided
+from pyomo_lowrank.problem.polyhedron import point, ray
 from pyomo_lowrank.problem.problem import Problem
 
 Verdict = Literal["optimal", "infeasible", "unbounded", "not_attained", "unproved"]
@@ -101,10 +105,15 @@ class Search:
         relative = self.settings.rel_gap * abs(value)
         if self.settings.abs_gap is not None:
             return max(relative, self.settings.abs_gap, 1e-13 * abs(value))
-        scale = self.problem.variation(x, 0.1 * np.maximum(abs(x), self.problem.steps))
+        scale = self._scale(x)
         if abs(value) <= 1e-9 * scale:
             return 1e-8 * scale
         return relative if relative >= 1e-9 * scale else max(relative, 1e-9 * self.problem.variation(x, 0.1 * abs(x)))
+
+    def _scale(self, x: np.ndarray) -> float:
+        """How much the objective changes when a variable moves by a tenth of its value, or of a step if it is zero."""
+        steps = self.problem.steps
+        return self.problem.variation(x, 0.1 * np.where(abs(x) > 1e-5 * steps, abs(x), steps))
 
     @property
     def cutoff(self) -> float:
@@ -182,17 +191,24 @@ class Search:
         if limit and limit.value == -math.inf:
             return Outcome("unbounded", -math.inf, self.problem.value(limit.x), limit.x, limit.direction)
         proved = bound >= self.best - self.tolerance
-        if limit is None or self._attains(limit.value):
+        if limit is None or self._attains(limit):
             return Outcome("optimal" if proved else "unproved", bound, self.value, self.x)
         x = min((x for x in (limit.x, self.x) if x is not None), key=self.problem.value)
         verdict: Verdict = "not_attained" if proved else "unproved"
         return Outcome(verdict, limit.value if proved else bound, self.problem.value(x), x, limit.direction)
 
-    def _attains(self, value: float) -> bool:
-        """Whether the best point has this value, up to rounding."""
-        if self.x is None or self.value <= value:
-            return self.x is not None
-        noise = 1e-12 * abs(value) + 1e-11 * self.problem.variation(
-            self.x, 0.1 * np.maximum(abs(self.x), self.problem.steps)
-        )
-        return self.value - value <= min(noise, 0.05 * self.tolerance)
+    def _attains(self, limit: Limit) -> bool:
+        """Whether the best point has the limit's value, up to rounding, and is not merely far along the way to it."""
+        if self.x is None:
+            return False
+        noise = min(1e-12 * abs(limit.value) + 1e-11 * self._scale(self.x), 0.05 * self.tolerance)
+        if abs(self.value - limit.value) > noise or limit.direction is None:
+            return self.value - limit.value <= noise
+        objective, s = self.problem.along([point(self.x), ray(limit.direction)]), 2.0 ** -np.arange(0, 40, 0.25)
+
+        def along(s: Number) -> Number:
+            return objective([1.0, raise_to(s, -1.0) - 1.0])
+
+        series, rise = expand(along, Tail(1e3)), np.max(along(s)) - self.value
+        slides = series and abs(series.limit() - limit.value) <= noise and (series - series.limit()).terms
+        return not (slides and rise <= 1e-14 * abs(self.value) + 1e-6 * noise)

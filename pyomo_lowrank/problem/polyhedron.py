@@ -171,6 +171,13 @@ class Polyhedron:
             return True
         return bool((excess <= FEASIBLE + 1e-13 * (self.rows.magnitudes @ abs(x))).all())
 
+    def room(self, x: np.ndarray, move: np.ndarray) -> float:
+        """How many times the move fits into the region from a point of it."""
+        values, rates = np.append(x, self.matrix @ x), np.append(move, self.matrix @ move)
+        sides = np.where(rates > 0, np.append(self.high, self.row_high), np.append(self.low, self.row_low))
+        moving = abs(rates) > 1e-10 * abs(move).max()
+        return max(float(((sides - values) / rates)[moving].min(initial=np.inf)), 0.0)
+
     def recedes(self, direction: np.ndarray) -> bool:
         """Whether the region goes on for ever in this direction."""
         values = np.append(self.rows.at(np.append(direction, 0.0)), direction)
