@@ -21,7 +21,7 @@ Curve = Callable[[Number], Number]
 Curves = Callable[[Number, np.ndarray], Number]
 """Many functions of s: the second argument says which one each entry of s belongs to."""
 
-MOST_CELLS = 100_000
+MOST_CELLS = 50_000
 STARTS = [4.0 * 8.0**k for k in range(21)]
 """Where tails are tried in turn."""
 PHASES = [k * math.pi / 4 for k in (6, 2, 0, 4, 1, 3, 5, 7)]

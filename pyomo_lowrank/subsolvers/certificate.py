@@ -15,6 +15,12 @@ PRIMAL = 5e-9
 """How far an accepted point may lie outside a scaled constraint."""
 DUAL = 2e-8
 """How large its duality gap may be, beside the size of the point and of the gradient."""
+FAR = 100
+"""A bound nearer than this many times the size of the point, or an infinite one, counts as just that size away.
+
+So the dual tolerance is trusted on a bounded scale only. Where limits are read off a solution, it is not even trusted
+toward infinity.
+"""
 
 
 class Certifier:
@@ -89,10 +95,14 @@ class Certifier:
         reach = 1 + abs(x).max(axis=-1)
         gradient = query.cost + self.program.curvature(x) if self.curvature_unit else query.cost
         value = ((query.cost + gradient) * x).sum(axis=-1) / 2
-        duals = np.concatenate([self._reduced_costs(query, gradient, duals), duals], axis=-1)
+        reduced = gradient - matrices.each_times(self._gathered(query.weights, duals), self.rows.matrix)
+        duals = np.concatenate([reduced, duals], axis=-1)
         # Weak duality: the value can fall by at most multiplier × distance to its bound, summed over constraints.
-        shares = abs(duals) * np.minimum(np.where(duals > 0, below, above), reach[..., None])
+        distances = np.where(duals > 0, below, above)
+        shares = abs(duals) * np.minimum(distances, reach[..., None])
         size = abs(query.cost).max() + reach if self.curvature_unit else 1.0
+        if (far := (distances > FAR * reach[..., None]) & ((distances < np.inf) | self.program.exact)).any():
+            shares = np.where(far & (abs(duals) > self._noise(query, duals, size)), abs(duals) * distances, shares)
         feasible = np.minimum(below, above).min(axis=-1) >= -PRIMAL - 1e-13 * reach
         duals *= unit
         found = Solution(
@@ -107,8 +117,17 @@ class Certifier:
         )
         return feasible, (np.maximum(shares, 0.0).sum(axis=-1) <= DUAL * reach * size) & (reach < 1e30), found
 
-    def _reduced_costs(self, query: Query, gradient: np.ndarray, duals: np.ndarray) -> np.ndarray:
-        if count := len(query.weights):
-            duals, shares = duals[..., :-count].copy(), duals[..., -count:] @ self.program.cut_matrix(query.weights)
+    def _noise(self, query: Query, duals: np.ndarray, size: Any) -> np.ndarray:
+        """How large each multiplier can be from rounding alone."""
+        count = self.program.region.size
+        terms = self._gathered(abs(query.weights), abs(duals[..., count:])) @ self.rows.magnitudes + abs(query.cost)
+        least = 1e-14 * np.maximum(abs(duals).max(axis=-1), size)[..., None] + 0 * duals
+        least[..., :count] += 1e-11 * terms
+        return least * (100 if self.curvature_unit else 1)
+
+    def _gathered(self, weights: np.ndarray, duals: np.ndarray) -> np.ndarray:
+        """The multipliers of the rows and forms, with those of the cuts passed on to their forms."""
+        if count := len(weights):
+            duals, shares = duals[..., :-count].copy(), duals[..., -count:] @ self.program.cut_matrix(weights)
             duals[..., -len(self.units) :] += shares
-        return gradient - matrices.each_times(duals, self.rows.matrix)
+        return duals
