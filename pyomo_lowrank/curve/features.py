@@ -16,7 +16,7 @@ from pyomo_lowrank.calculus.intervals import Interval, Slope
 from pyomo_lowrank.calculus.minimise import zoom
 from pyomo_lowrank.curve.profiles import Profile
 from pyomo_lowrank.curve.traces import Function
-from pyomo_lowrank.methods.chain import middle
+from pyomo_lowrank.methods.level.chain import middle
 from pyomo_lowrank.methods.sweep.crossing import Leg
 
 GRID = 401

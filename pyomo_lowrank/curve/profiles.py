@@ -14,9 +14,9 @@ from pyomo_lowrank.calculus.graph import Node
 from pyomo_lowrank.calculus.minimise import lowest_limit, minimise
 from pyomo_lowrank.curve.traces import Function, RatioOutline, Trace
 from pyomo_lowrank.methods import paths
-from pyomo_lowrank.methods.chain import middle
-from pyomo_lowrank.methods.image import Image
-from pyomo_lowrank.methods.interior import trends
+from pyomo_lowrank.methods.level.chain import middle
+from pyomo_lowrank.methods.level.image import Image
+from pyomo_lowrank.methods.level.interior import trends
 from pyomo_lowrank.methods.search import Search, Settled
 from pyomo_lowrank.methods.sweep import level_solutions
 from pyomo_lowrank.methods.sweep.crossing import Leg

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_lowrank.calculus.elementary import Number
-from pyomo_lowrank.methods.image import Image
+from pyomo_lowrank.methods.level.image import Image
 from pyomo_lowrank.methods.ranges import Undecided
 from pyomo_lowrank.methods.sweep.basis import State
 from pyomo_lowrank.methods.sweep.crossing import Leg

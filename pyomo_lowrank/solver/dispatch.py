@@ -9,19 +9,11 @@ from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
-from pyomo_lowrank.methods import (
-    branch_and_bound,
-    convex,
-    dinkelbach,
-    local,
-    partition,
-    rank_one,
-    rank_two,
-    sweep,
-    tails,
-)
+from pyomo_lowrank.methods import convex, dinkelbach, local, sweep
+from pyomo_lowrank.methods.level import partition, rank_one, rank_two, tails
 from pyomo_lowrank.methods.ranges import Empty, Ranges, Undecided
 from pyomo_lowrank.methods.search import Outcome, Search, Settings
+from pyomo_lowrank.methods.tree import choice
 from pyomo_lowrank.problem import structures as kinds
 from pyomo_lowrank.problem.problem import Problem
 from pyomo_lowrank.problem.quadratic import LARGEST_BLOCK, TooCoupled
@@ -166,7 +158,7 @@ class Dispatcher:
         if isinstance(structure, kinds.Multiplicative) and structure.directions > MOST_DIRECTIONS:
             cause = f"has {structure.directions} nonconvex directions, and the tree takes at most {MOST_DIRECTIONS}"
             raise refusal(self.reading.objective, f"{cause}, as its work grows exponentially with their number")
-        return branch_and_bound.solve(search, self._run)
+        return choice.solve(search, self._run)
 
 
 def _continuous_plans(first: kinds.Structure, rest: Iterator[kinds.Structure], method: str) -> Iterator[Plan]:

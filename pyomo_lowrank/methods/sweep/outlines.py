@@ -14,9 +14,9 @@ import numpy as np
 from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.elementary import Number, maximum
 from pyomo_lowrank.calculus.graph import Node
-from pyomo_lowrank.methods import rank_two
-from pyomo_lowrank.methods.image import Image
-from pyomo_lowrank.methods.interior import Interior
+from pyomo_lowrank.methods.level import rank_two
+from pyomo_lowrank.methods.level.image import Image
+from pyomo_lowrank.methods.level.interior import Interior
 from pyomo_lowrank.methods.search import Search
 from pyomo_lowrank.methods.sweep.heights import Height
 from pyomo_lowrank.methods.sweep.solutions import LevelSolutions

@@ -17,10 +17,10 @@ import numpy as np
 
 from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.elementary import Number
-from pyomo_lowrank.methods import rank_three, tails
+from pyomo_lowrank.methods.level import rank_three, tails
+from pyomo_lowrank.methods.level.spans import Cover
 from pyomo_lowrank.methods.ranges import Undecided
 from pyomo_lowrank.methods.search import Search
-from pyomo_lowrank.methods.spans import Cover
 from pyomo_lowrank.methods.sweep.basis import Basis
 from pyomo_lowrank.methods.sweep.crossing import Leg
 from pyomo_lowrank.methods.sweep.heights import Height

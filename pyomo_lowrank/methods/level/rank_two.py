@@ -15,12 +15,13 @@ from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.elementary import Number
 from pyomo_lowrank.calculus.intervals import Interval
 from pyomo_lowrank.calculus.minimise import minimise, zoom
-from pyomo_lowrank.methods import arcs, chain, paths, polygon
-from pyomo_lowrank.methods.image import Image
-from pyomo_lowrank.methods.interior import Interior, trends
+from pyomo_lowrank.methods import paths
+from pyomo_lowrank.methods.level import arcs, chain, polygon
+from pyomo_lowrank.methods.level.image import Image
+from pyomo_lowrank.methods.level.interior import Interior, trends
+from pyomo_lowrank.methods.level.spans import Cover, Span
 from pyomo_lowrank.methods.ranges import Undecided
 from pyomo_lowrank.methods.search import Search
-from pyomo_lowrank.methods.spans import Cover, Span
 from pyomo_lowrank.problem.structures import RankTwo
 
 

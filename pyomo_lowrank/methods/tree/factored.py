@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.graph import Node
-from pyomo_lowrank.methods.atoms import Atom, Box, Entropy, Product, Quotient, Unary
+from pyomo_lowrank.methods.tree.atoms import Atom, Box, Entropy, Product, Quotient, Unary
 from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.problem.polyhedron import Forms
 

@@ -11,10 +11,10 @@ import math
 import numpy as np
 
 from pyomo_lowrank.methods import paths
-from pyomo_lowrank.methods.confinement import Confinement
-from pyomo_lowrank.methods.discrete import Discrete
 from pyomo_lowrank.methods.search import Search
-from pyomo_lowrank.methods.tree import MOST_FAILURES, WHOLE, Branch, Cell, Relaxation, halves
+from pyomo_lowrank.methods.tree.confinement import Confinement
+from pyomo_lowrank.methods.tree.discrete import Discrete
+from pyomo_lowrank.methods.tree.loop import MOST_FAILURES, WHOLE, Branch, Cell, Relaxation, halves
 from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.problem.polyhedron import Forms, point
 from pyomo_lowrank.problem.underestimators import Secants, Underestimator, eigenvectors, underestimator

@@ -11,11 +11,11 @@ import math
 import numpy as np
 
 from pyomo_lowrank.methods import local, paths
-from pyomo_lowrank.methods.atoms import NO_CUT, Atom
-from pyomo_lowrank.methods.chain import middle
-from pyomo_lowrank.methods.lifting import Lifting
+from pyomo_lowrank.methods.level.chain import middle
 from pyomo_lowrank.methods.search import Search
-from pyomo_lowrank.methods.tree import MOST_FAILURES, Branch, Cell, Relaxation, halves
+from pyomo_lowrank.methods.tree.atoms import NO_CUT, Atom
+from pyomo_lowrank.methods.tree.lifting import Lifting
+from pyomo_lowrank.methods.tree.loop import MOST_FAILURES, Branch, Cell, Relaxation, halves
 from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.problem.polyhedron import point
 from pyomo_lowrank.subsolvers.program import Cuts, Solution, Status

@@ -12,10 +12,10 @@ from itertools import pairwise
 import numpy as np
 
 from pyomo_lowrank.calculus.minimise import zoom
-from pyomo_lowrank.methods import arcs, rank_two
-from pyomo_lowrank.methods.chain import Between, Branch, Station, Stretch
+from pyomo_lowrank.methods.level import arcs, rank_two
+from pyomo_lowrank.methods.level.chain import Between, Branch, Station, Stretch
+from pyomo_lowrank.methods.level.spans import SAMPLES, Span
 from pyomo_lowrank.methods.search import Search, Settings
-from pyomo_lowrank.methods.spans import SAMPLES, Span
 from pyomo_lowrank.problem.structures import RankTwo
 
 

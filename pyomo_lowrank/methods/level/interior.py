@@ -20,7 +20,7 @@ from pyomo_lowrank.calculus.graph import Node
 from pyomo_lowrank.calculus.intervals import Interval, Slope
 from pyomo_lowrank.calculus.minimise import Curve, expand, lowest_limit, zoom
 from pyomo_lowrank.calculus.series import Series, Tail
-from pyomo_lowrank.methods.image import Image
+from pyomo_lowrank.methods.level.image import Image
 
 ROUNDS = 70
 MOST_CELLS = 40_000
@@ -163,6 +163,7 @@ class Interior:
         bounds, low, high, edges = bounds[kept], low[:, kept], high[:, kept], edges[:, :, kept]
         doubtful = np.flatnonzero(edges.any(axis=(0, 1)) & (bounds < self.search.goal(self.search.best)))
         for cell in doubtful[np.argsort(bounds[doubtful])[:MOST_SERIES]]:
+            self.search.budget.check()
             bounds[cell] = np.fmax(bounds[cell], self._tail_bound(low[:, cell], high[:, cell], edges[:, :, cell]))
         return bounds, low, high
 
@@ -214,6 +215,7 @@ class Interior:
                     (self._limit(axis, self._outward(axis, side, (high, low)[side][axis, cell]), other), target)
                 )
         for limit, target in sorted(limits)[:3]:
+            self.search.budget.check()
             if limit < search.best - 0.01 * search.tolerance and self.image.reach(target) > limit + search.tolerance:
                 self._pin(target[1] if math.isfinite(target[1]) else centres[1, cells[bounds[cells].argmin()]])
 

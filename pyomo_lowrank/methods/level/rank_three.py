@@ -22,9 +22,9 @@ from pyomo_lowrank.calculus.graph import Node
 from pyomo_lowrank.calculus.intervals import Interval, Slope
 from pyomo_lowrank.methods import paths
 from pyomo_lowrank.methods.convex import offer_solution
+from pyomo_lowrank.methods.level.spans import SAMPLES, Span, promising
 from pyomo_lowrank.methods.ranges import Undecided, needed
 from pyomo_lowrank.methods.search import Search
-from pyomo_lowrank.methods.spans import SAMPLES, Span, promising
 from pyomo_lowrank.problem.polyhedron import Forms, point
 from pyomo_lowrank.problem.structures import RankThree
 from pyomo_lowrank.subsolvers.program import Program, Solution, Status

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pyomo_lowrank.methods.tree import Branch
+from pyomo_lowrank.methods.tree.loop import Branch
 from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.problem.polyhedron import Forms
 from pyomo_lowrank.problem.problem import NEGLIGIBLE, Problem

@@ -17,9 +17,9 @@ from pyomo_lowrank.calculus.intervals import Interval
 from pyomo_lowrank.calculus.minimise import descend, expand, zoom
 from pyomo_lowrank.calculus.series import Tail as Reach
 from pyomo_lowrank.methods import paths
-from pyomo_lowrank.methods.rank_three import Levels, Station, Stretch, family
+from pyomo_lowrank.methods.level.rank_three import Levels, Station, Stretch, family
+from pyomo_lowrank.methods.level.spans import Cover, Span
 from pyomo_lowrank.methods.search import Search
-from pyomo_lowrank.methods.spans import Cover, Span
 from pyomo_lowrank.problem.polyhedron import point
 from pyomo_lowrank.problem.structures import RankThree
 

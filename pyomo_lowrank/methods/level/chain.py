@@ -17,10 +17,11 @@ import numpy as np
 
 from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.minimise import zoom
-from pyomo_lowrank.methods import arcs, paths
-from pyomo_lowrank.methods.image import Image, Side, pair
+from pyomo_lowrank.methods import paths
+from pyomo_lowrank.methods.level import arcs
+from pyomo_lowrank.methods.level.image import Image, Side, pair
+from pyomo_lowrank.methods.level.spans import Span, promising
 from pyomo_lowrank.methods.ranges import Undecided
-from pyomo_lowrank.methods.spans import Span, promising
 
 NEAREST = 0.1
 """No split comes nearer to an end than this share of the span."""

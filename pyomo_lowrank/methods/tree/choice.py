@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_lowrank.methods.factorable import Factorable
-from pyomo_lowrank.methods.horizon import Horizon
-from pyomo_lowrank.methods.nested import Nested
-from pyomo_lowrank.methods.products import Products, chosen, tuned
 from pyomo_lowrank.methods.search import Search
-from pyomo_lowrank.methods.tree import Relaxation, explore
+from pyomo_lowrank.methods.tree.factorable import Factorable
+from pyomo_lowrank.methods.tree.horizon import Horizon
+from pyomo_lowrank.methods.tree.loop import Relaxation, explore
+from pyomo_lowrank.methods.tree.nested import Nested
+from pyomo_lowrank.methods.tree.products import Products, chosen, tuned
 from pyomo_lowrank.problem.polyhedron import Forms
 from pyomo_lowrank.problem.underestimators import Secants
 

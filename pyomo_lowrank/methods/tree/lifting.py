@@ -10,11 +10,11 @@ import numpy as np
 from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.graph import Node
 from pyomo_lowrank.methods import paths
-from pyomo_lowrank.methods.atoms import Box, Quotient
-from pyomo_lowrank.methods.discrete import Discrete
-from pyomo_lowrank.methods.factored import Factored
-from pyomo_lowrank.methods.image import Image
+from pyomo_lowrank.methods.level.image import Image
 from pyomo_lowrank.methods.search import Search
+from pyomo_lowrank.methods.tree.atoms import Box, Quotient
+from pyomo_lowrank.methods.tree.discrete import Discrete
+from pyomo_lowrank.methods.tree.factored import Factored
 from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.problem.polyhedron import Forms
 from pyomo_lowrank.problem.quadratic import Quadratic
@@ -84,7 +84,8 @@ class Lifting:
         free = np.full(len(atoms), np.inf)
         forms = Forms.join([self.factored.lifted(self.units), self.discrete.forms.widened(len(atoms))])
         pattern = np.array([atom.quantities for atom in atoms for _ in range(atom.cut_count)] or [(0, 0, 0)])
-        program = Program(self.search.problem.region.widened(-free, free), forms, pattern)
+        endless = any(np.isinf(self.high[q] - self.low[q]) for atom in atoms for q in atom.args)
+        program = Program(self.search.problem.region.widened(-free, free), forms, pattern, exact=endless)
         if convex is None:
             return program
         hessian = None if convex.hessian is None else matrices.padded(convex.hessian, len(atoms))

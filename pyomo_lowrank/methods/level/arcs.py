@@ -16,7 +16,7 @@ from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.elementary import Number, fraction
 from pyomo_lowrank.calculus.graph import Node
 from pyomo_lowrank.calculus.minimise import Descent, descend, zoom
-from pyomo_lowrank.methods.image import Image
+from pyomo_lowrank.methods.level.image import Image
 
 
 def between(start: Any, end: Any) -> np.ndarray:

@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_lowrank.methods import paths
-from pyomo_lowrank.methods.discrete import Discrete
 from pyomo_lowrank.methods.ranges import Empty, Ranges
 from pyomo_lowrank.methods.search import Search
-from pyomo_lowrank.methods.tree import Cell, Relaxation
+from pyomo_lowrank.methods.tree.discrete import Discrete
+from pyomo_lowrank.methods.tree.loop import Cell, Relaxation
 
 MOST_OPEN = 200
 """Integer variables can be branched on for ever: give up after so many cells without a bound."""

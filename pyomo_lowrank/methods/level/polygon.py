@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_lowrank.methods import arcs
-from pyomo_lowrank.methods.image import Image
+from pyomo_lowrank.methods.level import arcs
+from pyomo_lowrank.methods.level.image import Image
+from pyomo_lowrank.methods.level.spans import Span, promising
 from pyomo_lowrank.methods.ranges import Undecided
-from pyomo_lowrank.methods.spans import Span, promising
 from pyomo_lowrank.problem.polyhedron import point
 
 

@@ -12,9 +12,10 @@ import numpy as np
 
 from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.minimise import minimise, zoom
-from pyomo_lowrank.methods import arcs, paths
-from pyomo_lowrank.methods.image import Image, pair
-from pyomo_lowrank.methods.interior import trends
+from pyomo_lowrank.methods import paths
+from pyomo_lowrank.methods.level import arcs
+from pyomo_lowrank.methods.level.image import Image, pair
+from pyomo_lowrank.methods.level.interior import trends
 from pyomo_lowrank.methods.search import Search
 from pyomo_lowrank.problem.structures import RankOne
 

@@ -1,0 +1,1 @@
+"""One best-first tree, and the relaxations that it runs on."""
