@@ -1,5 +1,7 @@
 """Global optimisation of low-rank nonconvex objectives over linear constraints, for Pyomo."""
 
+import importlib
+
 from pyomo_lowrank._version import __version__
 from pyomo_lowrank.components import MultiplicativeObjective, PowerRatioObjective, RankThreeObjective, RankTwoObjective
 from pyomo_lowrank.curve import level_curve
@@ -15,5 +17,7 @@ __all__ = [
     "__version__",
     "level_curve",
 ]
-from pyomo_lowrank.solver import plugin as _plugin  # noqa
-from pyomo_lowrank.transformations import plugin as _transformations  # noqa: F401
+
+# Importing these registers the solver and the transformations with Pyomo.
+importlib.import_module("pyomo_lowrank.solver.plugin")
+importlib.import_module("pyomo_lowrank.transformations.plugin")

@@ -16,9 +16,9 @@ from pyomo_lowrank.curve.result import LevelCurve, LocalOptimum, Point, TradeOff
 from pyomo_lowrank.errors import LowRankError, UnsupportedModelError
 from pyomo_lowrank.methods.ranges import Empty, Ranges, Undecided
 from pyomo_lowrank.methods.search import Outcome, Search, Settings
+from pyomo_lowrank.problem.directions import TooCoupled
 from pyomo_lowrank.problem.polyhedron import point
 from pyomo_lowrank.problem.problem import Problem
-from pyomo_lowrank.problem.quadratic import TooCoupled
 from pyomo_lowrank.problem.recognise import structures
 from pyomo_lowrank.problem.structures import RankOne, RankTwo
 from pyomo_lowrank.reading import domains

@@ -3,54 +3,73 @@
     v == f(x)       v·D == N       t ≥ f₁(x), t ≥ f₂(x), … with t pushed down by the objective
 
 Each such variable is replaced by its expression wherever it occurs, and its bounds become a row on that expression.
+Every step leaves an equivalent model, so a poor choice of variable can end in a refusal but not in a wrong answer.
 """
 
 from __future__ import annotations
 
 import math
-from collections import Counter
-from dataclasses import dataclass, field
+from collections import defaultdict
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from pyomo.core.expr import MaxExpression, replace_expressions
 
 from pyomo_lowrank.reading.rows import Row, Rows
-from pyomo_lowrank.reading.terms import Affine, Terms
+from pyomo_lowrank.reading.terms import Terms
+from pyomo_lowrank.reading.variables import bounds_of
 
 
-class Divisor(NamedTuple):
-    """A form that a row was divided by, so it must not be zero where the row can hold."""
+class Division(NamedTuple):
+    """A row v·D ⋛ N that was divided by D. It must not hold anywhere that D is zero."""
 
-    component: Any
-    form: Affine
+    denominator: Row
+    numerator: Row
+    """With the limits within which the row holds at D = 0."""
     sign: float
-    """The sign that an inequality needs it to have; 0 for an equation."""
-    numerator: Affine | None
+    """The sign that an inequality needs D to have; 0 for an equation."""
 
 
-@dataclass
 class Definitions:
-    rows: Rows
-    sign: float
-    """+1 to minimise, −1 to maximise."""
-    expressions: list[tuple[Any, Any]] = field(default_factory=list)
-    """Variables with their expressions, each of which mentions only later ones."""
-    divisors: list[Divisor] = field(default_factory=list)
-    floor: float = -math.inf
+    def __init__(self, rows: Rows) -> None:
+        self.rows = rows
+        self.expressions: list[tuple[Any, Any]] = []
+        """Variables with their expressions, each of which mentions only later ones."""
+        self.divisions: list[Division] = []
+        self.floor = -math.inf
 
     def eliminate(self) -> None:
-        while any(not row.terms.is_affine and not is_orthogonality(row) for row in self.rows.constraints):
-            self._mentions = {
-                id(row): self._columns(row.terms) for row in (self.rows.objective, *self.rows.constraints)
-            }
-            self._taken = {int(j) for group in self.rows.exclusive for form in group for j in form.columns}
-            self._found: dict[int, tuple[Any, Any]] = {}
-            self._by_equations()
-            if not self._found:
-                self._by_inequalities()
-            if not self._found:
+        while not all(row.terms.is_affine or _is_complementarity(row) for row in self.rows.constraints):
+            if not Round(self).run():
                 return
-            self._substitute()
+
+
+class Round:
+    """One pass, which defines variables whose rows mention no other that it has defined. That rules out cycles."""
+
+    def __init__(self, definitions: Definitions) -> None:
+        self.definitions, self.rows = definitions, definitions.rows
+        self.variables = self.rows.reader.variables
+        self.mentions = {row: self._columns(row.terms) for row in self.rows.constraints}
+        self.rows_of: dict[int, list[Row]] = defaultdict(list)
+        for row, columns in self.mentions.items():
+            for column in columns:
+                self.rows_of[column].append(row)
+        self.wanted = self._columns(self.rows.objective.terms)
+        self.taken = {int(j) for group in self.rows.exclusive for form in group for j in form.columns}
+        self.found: dict[int, tuple[Any, Any]] = {}
+        """By column: the expression, and the constraint that gave it."""
+        self.spent: set[Row] = set()
+
+    def run(self) -> bool:
+        for step in (self._by_equations, self._by_inequalities, self._toward_inequalities):
+            step()
+            if self.found:
+                self._substitute()
+                return True
+        return False
+
+    # What the rows say of a variable.
 
     def _columns(self, terms: Terms) -> set[int]:
         return {*terms.columns, *self._in_products(terms), *self._in_nodes(terms)}
@@ -62,12 +81,28 @@ class Definitions:
         forms = self.rows.reader.table.forms
         return {int(j) for _, node in terms.nodes for index in node.variables for j in forms[index].columns}
 
+    def _only_linear(self, terms: Terms) -> dict[int, float]:
+        """The coefficients of the variables that occur in no nonlinear term."""
+        nonlinear = self._in_products(terms) | self._in_nodes(terms)
+        pairs = zip(terms.affine.columns.tolist(), terms.affine.values.tolist(), strict=True)
+        return {column: weight for column, weight in pairs if column not in nonlinear}
+
+    def _links(self, column: int) -> list[Row]:
+        """The linear rows that tie the variable to others."""
+        return [row for row in self.rows_of[column] if row.terms.is_affine and len(self.mentions[row]) > 1]
+
+    def _reluctance(self, column: int) -> tuple[int, ...]:
+        """Least for the variable that looks most like a mere name."""
+        bounds = sum(map(math.isfinite, bounds_of(self.variables[column])))
+        return len(self._links(column)), bounds > 0, column not in self.wanted, bounds, len(self.rows_of[column])
+
+    def _is_fresh(self, rows: list[Row]) -> bool:
+        return not any(column in self.found for row in rows for column in self.mentions[row])
+
     def _coefficient(self, row: Row, column: int) -> Terms | None:
         """D in body = variable·D + rest, if it is affine and neither D nor the rest mentions the variable."""
         terms = row.terms
-        if column in self._taken or column in self._in_nodes(terms):
-            return None
-        if not self.rows.reader.variables[column].is_continuous():
+        if column in self.taken or not self.variables[column].is_continuous() or column in self._in_nodes(terms):
             return None
         found = Terms(float(terms.affine.values[terms.affine.columns == column].sum()))
         for weight, *pair in terms.all_products():
@@ -78,108 +113,154 @@ class Definitions:
                 found.add(weight * own.values[0], Terms(other.offset, other.columns.tolist(), other.values.tolist()))
         return None if found.is_constant and not found.constant else found
 
-    def _solved(self, row: Row, column: int, coefficient: Terms, side: float, sign: float) -> Any:
-        """The value of the variable at which the row's body equals this side."""
-        variables, form = self.rows.reader.variables, coefficient.affine
-        rest = side - replace_expressions(row.body, {id(variables[column]): 0})
-        if not coefficient.is_constant:
-            top = self.rows.read(row.component, rest).terms
-            self.divisors.append(Divisor(row.component, form, sign, top.affine if top.is_affine and not sign else None))
-        return rest / sum(
-            (v * variables[j] for j, v in zip(form.columns, form.values.tolist(), strict=True)), form.offset
-        )
+    def _has_plain_sign(self, form: Terms) -> bool:
+        """Whether the variables' bounds keep it away from zero."""
+        low = high = form.constant
+        for column, weight in zip(form.columns, form.values, strict=True):
+            ends = [weight * side for side in bounds_of(self.variables[column])]
+            low, high = low + min(ends), high + max(ends)
+        return low > 0 or high < 0
 
-    def _is_fresh(self, rows: list[Row]) -> bool:
-        """Whether the rows mention no variable defined in this round, which rules out cycles."""
-        return all(self._mentions[id(row)].isdisjoint(self._found) for row in rows)
+    # The three ways to find a definition.
 
     def _by_equations(self) -> None:
-        rows = self.rows.constraints
-        uses = Counter(j for row in rows if len(self._mentions[id(row)]) > 1 for j in self._mentions[id(row)])
-        linear = Counter(
-            j for row in rows if row.terms.is_affine and len(row.terms.columns) > 1 for j in row.terms.columns
-        )
-        wanted = self._mentions[id(self.rows.objective)]
-        for row in list(rows):
-            if row.low != row.high or row.terms.is_affine or is_orthogonality(row) or not self._is_fresh([row]):
+        for row, columns in self.mentions.items():
+            if row.low != row.high or row.terms.is_affine or _is_complementarity(row) or not self._is_fresh([row]):
                 continue
-            options = {j: c for j in sorted(self._mentions[id(row)]) if (c := self._coefficient(row, j))}
-            if options:
-                variables = self.rows.reader.variables
-                bounds = {j: sum(side is not None for side in variables[j].bounds) for j in options}
-                j = min(
-                    options, key=lambda j: (linear[j], j not in wanted, bounds[j], uses[j], not options[j].is_constant)
-                )
-                self._define(j, self._solved(row, j, options[j], row.low, 0.0), [row])
+            if is_orthogonality(row):
+                columns = {j for j in columns & self.wanted if not self._links(j)}
+            if (column := self._defined_by(row, columns)) is not None:
+                self._equation(row, column)
+
+    def _defined_by(self, row: Row, columns: set[int]) -> int | None:
+        """Of those with the fewest links, the first whose factor is plainly not zero, or else the first."""
+        ranked = sorted(columns, key=lambda j: (self._reluctance(j), j not in row.terms.columns, j))
+        for _, group in groupby(ranked, key=lambda j: len(self._links(j))):
+            first = None
+            for column in group:
+                if (coefficient := self._coefficient(row, column)) is not None:
+                    if self._has_plain_sign(coefficient):
+                        return column
+                    first = column if first is None else first
+            if first is not None:
+                return first
+        return None
 
     def _by_inequalities(self) -> None:
-        objective = self.rows.objective.terms
-        nonlinear = self._in_products(objective) | self._in_nodes(objective)
-        for column, weight in zip(objective.affine.columns.tolist(), objective.affine.values.tolist(), strict=True):
-            rows = [row for row in self.rows.constraints if column in self._mentions.get(id(row), ())]
-            if column not in nonlinear and self._is_fresh(rows) and not all(row.terms.is_affine for row in rows):
-                self._epigraph(column, self.sign * weight, rows)
+        weights = self._only_linear(self.rows.objective.terms)
+        held = [j for j in weights if not all(row.terms.is_affine for row in self.rows_of[j])]
+        in_products = {j for row in self.mentions if not row.terms.is_affine for j in self._in_products(row.terms)}
+        for column in sorted(held, key=lambda j: (j in in_products, self._reluctance(j))):
+            self._epigraph(column, weights[column], needs_nonlinear=True)
 
-    def _epigraph(self, column: int, weight: float, rows: list[Row]) -> None:
+    def _toward_inequalities(self) -> None:
+        """min v with v == t + x or v ≥ t + x, and t ≥ f(x): with v gone, it is the objective that pushes t."""
+        weights = self._only_linear(self.rows.objective.terms)
+        beyond = {j for row in self.mentions if not row.terms.is_affine for j in self._only_linear(row.terms)}
+        for column in sorted(weights, key=self._reluctance) if beyond else ():
+            links = self._links(column)
+            if len(links) == 1 and self._is_fresh(links) and (self.mentions[links[0]] - {column}) & beyond:
+                if links[0].low == links[0].high:
+                    self._equation(links[0], column)
+                else:
+                    self._epigraph(column, weights[column], needs_nonlinear=False)
+
+    def _equation(self, row: Row, column: int) -> None:
+        if (coefficient := self._coefficient(row, column)) is not None:
+            self._define(column, self._solved(row, column, coefficient, row.low, 0.0), row.component)
+            self.spent.add(row)
+
+    def _epigraph(self, column: int, weight: float, needs_nonlinear: bool) -> None:
         """In terms of u = ±t, which the objective pushes down: u is the largest of what the rows hold it above."""
-        down, holding = math.copysign(1.0, weight), []
-        for row in rows:
-            two_sided = math.isfinite(row.low) and math.isfinite(row.high)
-            if (c := self._coefficient(row, column)) is None or (two_sided and len(self._mentions[id(row)]) > 1):
-                return
-            rising = math.copysign(1.0, down * c.constant) if c.is_constant else 1.0 if math.isfinite(row.low) else -1.0
-            if math.isfinite(side := row.low if rising > 0 else row.high):
-                holding.append((row, c, side, rising * down))
-        if all(row.terms.is_affine for row, *_ in holding):
+        down, variable = math.copysign(1.0, self.rows.sign * weight), self.variables[column]
+        holding = self._holding(column, down) if self._is_fresh(self.rows_of[column]) else []
+        sources = [row.component for row, *_ in holding if not (needs_nonlinear and row.terms.is_affine)]
+        if not sources:
             return
-        variable = self.rows.reader.variables[column]
-        own = self.rows.side(variable.lb, -math.inf) if down > 0 else -self.rows.side(variable.ub, math.inf)
-        parts = [down * self._solved(row, column, c, side, sign) for row, c, side, sign in holding]
+        own = down * bounds_of(variable)[down < 0]
+        parts = [down * self._solved(row, column, coefficient, side, sign) for row, coefficient, side, sign in holding]
         least = max([own, *(part for part in parts if isinstance(part, float))])
-        parts = [part for part in parts if not isinstance(part, float)]
-        whole = down * _largest([*parts, least] if math.isfinite(least) else parts)
-        self._define(column, whole, [row for row, *_ in holding if row.low == -math.inf or row.high == math.inf], down)
-        objective = self.rows.objective
-        if self._mentions[id(objective)] == {column}:  # the bound then only raises the objective's value
-            self.floor = max(self.floor, abs(weight) * least + self.sign * objective.terms.constant)
-            body = replace_expressions(objective.body, {id(variable): down * _largest(parts)})
-            self.rows.objective = self.rows.read(objective.component, body)
+        if not (parts := [part for part in parts if not isinstance(part, float)]):
+            return
+        self._define(column, down * _largest([*parts, least] if math.isfinite(least) else parts), sources[0], down)
+        self.spent |= {row for row, *_ in holding if math.isinf(row.high - row.low)}
+        if self.wanted == {column}:  # the bound then only raises the objective's value
+            objective = self.rows.objective
+            floor = abs(weight) * least + self.rows.sign * objective.terms.constant
+            self.definitions.floor = max(self.definitions.floor, floor)
+            self.rows.objective = self.rows.replaced(objective, {id(variable): down * _largest(parts)})
 
-    def _define(self, column: int, expression: Any, used: list[Row], down: float = 0.0) -> None:
+    def _holding(self, column: int, down: float) -> list[tuple[Row, Terms, float, float]]:
+        """The rows that hold the variable against the objective: each with D, its side, and the sign that D needs."""
+        holding = []
+        for row in self.rows_of[column]:
+            if (coefficient := self._coefficient(row, column)) is None:
+                return []
+            two_sided = math.isfinite(row.high - row.low)
+            if two_sided and not (coefficient.is_constant and (row.is_bound or len(self.mentions[row]) == 1)):
+                return []
+            uses_low = down * coefficient.constant > 0 if coefficient.is_constant else math.isfinite(row.low)
+            if math.isfinite(side := row.low if uses_low else row.high):
+                holding.append((row, coefficient, side, down if uses_low else -down))
+        return holding
+
+    # Carrying one out.
+
+    def _solved(self, row: Row, column: int, coefficient: Terms, side: float, sign: float) -> Any:
+        """The value of the variable at which the row's body equals this side."""
+        form = coefficient.affine
+        top = side - replace_expressions(row.body, {id(self.variables[column]): 0})
+        bottom = sum(
+            (w * self.variables[j] for j, w in zip(form.columns, form.values.tolist(), strict=True)), form.offset
+        )
+        if not coefficient.is_constant:
+            limits = (0 if math.isfinite(row.high) else None), (0 if math.isfinite(row.low) else None)
+            denominator, numerator = self.rows.read(row.component, bottom), self.rows.read(row.component, top, *limits)
+            self.definitions.divisions.append(Division(denominator, numerator, sign))
+        return top / bottom
+
+    def _define(self, column: int, expression: Any, source: Any, down: float = 0.0) -> None:
         """`down` says which of the variable's bounds the expression keeps by itself."""
-        variable, source = self.rows.reader.variables[column], next(r for r in used if not r.terms.is_affine).component
-        self._found[column] = expression, source
-        self.expressions.append((variable, expression))
-        gone = set(map(id, used))
-        self.rows.constraints[:] = [row for row in self.rows.constraints if id(row) not in gone]
-        bounds = self.rows.read(source, variable, None if down > 0 else variable.lb, None if down < 0 else variable.ub)
-        self.rows.constraints.append(bounds)
+        variable = self.variables[column]
+        self.found[column] = expression, source
+        self.definitions.expressions.append((variable, expression))
+        low, high = bounds_of(variable)
+        self.rows.constraints.append(
+            self.rows.read(source, variable, None if down > 0 else low, None if down < 0 else high)
+        )
 
     def _substitute(self) -> None:
-        variables = self.rows.reader.variables
         replacements: dict[int, Any] = {}
-        for column, (expression, _) in reversed(self._found.items()):
-            replacements[id(variables[column])] = replace_expressions(expression, replacements)
+        for column, (expression, _) in reversed(self.found.items()):
+            replacements[id(self.variables[column])] = replace_expressions(expression, replacements)
 
         def updated(row: Row) -> Row:
             columns = self._columns(row.terms)
-            if not (defined := columns & self._found.keys()):
+            if not (defined := columns & self.found.keys()):
                 return row
-            new = self.rows.read(row.component, replace_expressions(row.body, replacements), row.low, row.high)
+            new = self.rows.replaced(row, replacements)
             new.is_bound = row.is_bound or (row.terms.is_affine and len(columns) == 1)
-            new.sources = row.sources + [self._found[column][1] for column in defined]
+            new.sources = row.sources + [self.found[column][1] for column in defined]
             return new
 
         self.rows.objective = updated(self.rows.objective)
-        self.rows.constraints[:] = map(updated, self.rows.constraints)
+        self.rows.constraints = [updated(row) for row in self.rows.constraints if row not in self.spent]
+        self.definitions.divisions = [
+            Division(updated(bottom), updated(top), sign) for bottom, top, sign in self.definitions.divisions
+        ]
 
 
 def is_orthogonality(row: Row) -> bool:
     """Whether the row compares a sum of products with zero."""
     terms = row.terms
-    if terms.is_affine or terms.nodes or len(terms.affine.columns) or row.is_bound:
+    if not terms.all_products() or terms.nodes or len(terms.affine.columns) or row.is_bound:
         return False
     return {row.low, row.high} - {-math.inf, math.inf} == {terms.constant}
+
+
+def _is_complementarity(row: Row) -> bool:
+    """Products that are added up. With some subtracted, as in r·D − x·y, the row may define a variable instead."""
+    return is_orthogonality(row) and len({weight > 0 for weight, _, _ in row.terms.all_products()}) == 1
 
 
 def _largest(parts: list[Any]) -> Any:

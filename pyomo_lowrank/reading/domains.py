@@ -23,13 +23,14 @@ from pyomo_lowrank.methods.ranges import Empty, Ranges
 from pyomo_lowrank.problem.polyhedron import Forms
 from pyomo_lowrank.problem.problem import Problem
 from pyomo_lowrank.problem.recognise import as_ratio
-from pyomo_lowrank.reading.functions import Kind
+from pyomo_lowrank.reading.functions import Condition, Kind
 from pyomo_lowrank.reading.model import Divided, Nonlinear, Orthogonal, Pending
 from pyomo_lowrank.reading.refusals import GENERAL_SOLVER, brief, refusal
 from pyomo_lowrank.subsolvers.routes import Subsolvers
 
 MOST_CUTS = 6
 """How many denominators may change sign. Each doubles the number of pieces."""
+KEEP_SIGN = "Add constraints that keep it on one side of zero."
 Least = Callable[[Problem], tuple[float, float]]
 """A lower bound of a problem, and the best value found."""
 
@@ -71,12 +72,12 @@ class Domain:
         self.problem, self.ranges = self.given, Ranges(self.given.region, self.subsolvers)
         self.changes: list[Callable[[Node], Node]] = []
         self.settled: set[tuple[Node, Kind]] = set()
-        for divided in self.pending.divided:
-            self._check_divisor(divided)
         for orthogonal in self.pending.orthogonal:
             self._check_orthogonal(orthogonal)
-        for self.condition in self.pending.conditions:
-            self._require(self.condition.node, self.condition.kind)
+        for divided in self.pending.divided:
+            self._check_division(divided)
+        for condition in self.pending.conditions:
+            self._require(condition)
         for nonlinear in self.pending.nonlinear:
             self._restrict(nonlinear)
 
@@ -110,33 +111,52 @@ class Domain:
     def _reaches_zero(self, vector: np.ndarray) -> bool:
         return self.ranges.loose(Forms.of(vector))[0][0] <= 1e-9 * abs(vector[-1]) and self.ranges.least(vector) <= 0
 
-    def _span(self, vector: np.ndarray) -> str:
-        return f"[{self.ranges.least(vector):.6g}, {0 - self.ranges.least(-vector):.6g}]"
+    def _range(self, node: Node) -> str:
+        both = [graph.times(sign, node) for sign in (1.0, -1.0)]
+        if node.is_affine:
+            low, high = (self.ranges.least(self._vector(side)) for side in both)
+        else:
+            low, high = (self.least(self.problem.with_objective(side))[0] for side in both)
+        return f"[{low + 0.0:.6g}, {0 - high:.6g}]"
 
-    def _check_divisor(self, divided: Divided) -> None:
-        vector = self._vector(divided.divisor)
-        sign = self._sign(vector)
-        if sign and sign != -divided.sign:
-            if not self._reaches_zero(sign * vector):
+    def _check_division(self, divided: Divided) -> None:
+        """This comes before the condition that the denominator is not zero, which would drop the points in doubt."""
+        denominator, _, needed = divided.division
+        for condition in denominator.conditions:
+            self._require(condition)
+        node = self._current(divided.denominator)
+        signs = [needed] if needed else [1.0, -1.0]
+        if not node.is_affine:
+            if any(self._lowest(graph.times(sign, node)) > 0 for sign in signs):
                 return
-            if divided.numerator is not None and self._never_both_zero(vector, self._vector(divided.numerator)):
+        else:
+            sign = self._sign(vector := self._vector(node))
+            if sign in signs and not self._reaches_zero(sign * vector):
                 return
-        cause = f"multiplies a variable by a form with the range {self._span(vector)}, so it does not define a ratio"
-        raise refusal(divided.component, cause, f"Keep that denominator away from zero. Or: {GENERAL_SOLVER}")
+            if (sign in signs or not needed) and not self._may_hold_at_zero(vector, divided):
+                return
+        cause = f"multiplies a variable by {brief(denominator.body)}, whose range is {self._range(node)}"
+        side = {1.0: "above", -1.0: "below"}.get(needed, "away from")
+        advice = f"Keep that factor {side} zero. Or: {GENERAL_SOLVER}"
+        raise refusal(denominator.component, f"{cause}, so it does not define a ratio", advice)
 
-    def _never_both_zero(self, *vectors: np.ndarray) -> bool:
+    def _may_hold_at_zero(self, denominator: np.ndarray, divided: Divided) -> bool:
+        region, row = self.problem.region.restricted(Forms.of(denominator), 0.0, 0.0), divided.division.numerator
+        if divided.numerator is not None:
+            region = region.restricted(Forms.of(self._vector(self._current(divided.numerator))), row.low, row.high)
         try:
-            Ranges(self.problem.region.restricted(Forms.of(vectors), 0.0, 0.0), self.subsolvers).inside()
+            Ranges(region, self.subsolvers).inside()
         except Empty:
-            return True
-        return False
+            return False
+        return True
 
     def _check_orthogonal(self, orthogonal: Orthogonal) -> None:
         signs = {self._sign(self._vector(a)) * self._sign(self._vector(b)) for a, b in orthogonal.products}
         if signs != {1.0} and not (signs == {-1.0} and orthogonal.row.low == orthogonal.row.high):
             raise refusal(orthogonal.row.component, "is nonlinear, and is no complementarity of nonnegative forms")
 
-    def _require(self, written: Node, kind: Kind) -> None:
+    def _require(self, condition: Condition) -> None:
+        self.condition, written, kind = condition, condition.node, condition.kind
         if (written, kind) in self.settled:
             return
         self.settled.add((written, kind))
@@ -144,6 +164,10 @@ class Domain:
             for base, exponent in graph.factors(graph.multiple(written)[1]):
                 if exponent > 0:
                     self._nonzero(base.args[0] if base.op == "abs" and base.args[0].is_affine else base)
+        elif kind == "base":
+            if not self._lowest(node := self._current(written)) > 0:
+                cause = "has a variable exponent over a base that is not above zero"
+                raise self._outside(cause, node, "Keep the base above zero, or write it as exp(exponent*log(base)).")
         else:
             self._nonnegative(written, kind == "positive")
 
@@ -151,7 +175,7 @@ class Domain:
         node = graph.multiple(self._current(written))[1] if written.is_affine else self._current(written)
         if node.is_affine:
             if not (sign := self._sign(vector := self._vector(node))):
-                self._cut(vector)
+                self._cut(vector, self._current(written))
             self._orient(node, sign)
             self._note_pole(graph.multiple(self._current(written))[1] if node.op == "var" else graph.times(sign, node))
             return
@@ -163,15 +187,12 @@ class Domain:
                 return
         raise self._outside("has a denominator that changes sign", node)
 
-    def _cut(self, vector: np.ndarray) -> None:
+    def _cut(self, vector: np.ndarray, node: Node) -> None:
         """Only the objective's denominators cut the region; a ratio constraint needs a proved sign."""
-        component, expression = self.condition.component, self.condition.expression
-        if self.cuts < MOST_CUTS and not any(
-            row.component is component and not row.is_bound for _, row in self.pending.nonlinear
-        ):
+        constraints = (row.component for _, row in self.pending.nonlinear if not row.is_bound)
+        if self.cuts < MOST_CUTS and not any(component is self.condition.component for component in constraints):
             raise SignChange(Forms.of(vector))
-        cause = f"has a denominator that changes sign: in {brief(expression)} its range is a multiple of {self._span(vector)}"
-        raise refusal(component, cause, "Add a constraint that keeps it on one side of zero.")
+        raise self._outside("has a denominator that changes sign", node)
 
     def _orient(self, node: Node, sign: float) -> None:
         """Make a nonpositive denominator a nonnegative one."""
@@ -235,10 +256,9 @@ class Domain:
             raise Empty
         return 0.0 if bound < 0 <= value + 1e-12 and bound > -1e-7 else bound
 
-    def _outside(self, cause: str, node: Node) -> Exception:
-        low, high = (self.least(self.problem.with_objective(graph.times(sign, node)))[0] for sign in (1, -1))
-        cause += f": in {brief(self.condition.expression)} its range is [{low:.6g}, {0 - high:.6g}]"
-        return refusal(self.condition.component, cause, "Add constraints that keep it on one side of zero.")
+    def _outside(self, cause: str, node: Node, advice: str = KEEP_SIGN) -> Exception:
+        cause += f": in {brief(self.condition.expression)} its range is {self._range(node)}"
+        return refusal(self.condition.component, cause, advice)
 
     def _restrict(self, nonlinear: Nonlinear) -> None:
         restriction, row = nonlinear
@@ -261,7 +281,7 @@ class Domain:
 
 def _nonlinear_row(component: Any, sources: list[Any]) -> Exception:
     through = f" once the nonlinear '{sources[0].name}' is put into it" if sources else ""
-    kinds = "a ratio with a constant limit, a complementarity, or the definition of a variable of the objective"
+    kinds = "a ratio with a constant limit, a complementarity, or the definition of a continuous variable"
     return refusal(component, f"is nonlinear{through}, and is not {kinds}")
 
 

@@ -18,7 +18,7 @@ from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.graph import Node
 from pyomo_lowrank.reading import functions
 from pyomo_lowrank.reading.functions import Condition, Kind
-from pyomo_lowrank.reading.refusals import brief, refusal
+from pyomo_lowrank.reading.refusals import CHECK_DATA, brief, refusal
 from pyomo_lowrank.reading.terms import FormTable, Terms
 
 DEEPEST = 100
@@ -59,10 +59,15 @@ class Reader:
         if unset := next((part for part in parts if part(exception=False) is None), None):
             kind = "fixed variable" if unset.is_variable_type() else "Param"
             raise refusal(self.component, f"uses the {kind} '{unset.name}', which has no value", "Give it a value.")
-        raise refusal(self.component, f"holds {brief(expression)}, which is not a real number", "Check the data.")
+        raise refusal(self.component, f"holds {brief(expression)}, which is not a real number", CHECK_DATA)
 
     def _unroll(self, terms: Terms, stack: Stack) -> None:
-        while stack:
+        """Named expressions wait until the stack is empty, so that one met many times is opened once."""
+        named: dict[int, tuple[Any, float]] = {}
+        while stack or named:
+            if not stack:
+                stack += reversed(named.values())
+                named.clear()
             e, weight = stack.pop()
             if e.__class__ in native_types or not e.is_potentially_variable():
                 terms.constant += weight * self.number(e)
@@ -79,7 +84,7 @@ class Reader:
             elif e.is_named_expression_type():
                 if e.expr is None:
                     raise refusal(self.component, f"uses '{e.name}', which has no expression", "Give it one.")
-                stack.append((e.expr, weight))
+                named[id(e)] = e.expr, graph.net(named.get(id(e), (e, 0.0))[1], weight)
             else:
                 self._nonlinear(terms, stack, e, weight)
 
@@ -169,7 +174,7 @@ class Reader:
     def _nonlinear(self, terms: Terms, stack: Stack, e: Any, weight: float) -> None:
         if isinstance(e, pyomo_expr.DivisionExpression) and (bottom := self._terms(e.args[1])).is_constant:
             if not bottom.constant:
-                raise refusal(self.component, f"divides by {brief(e.args[1])}, which is zero", "Check the data.")
+                raise refusal(self.component, f"divides by {brief(e.args[1])}, which is zero", CHECK_DATA)
             stack.append((e.args[0], weight / bottom.constant))
         elif isinstance(e, pyomo_expr.Expr_ifExpression) and pyomo_expr.is_fixed(e.args[0]):
             stack.append((e.args[1 if self.number(e.args[0]) else 2], weight))
@@ -195,10 +200,8 @@ class Reader:
         def require(node: Node, kind: Kind) -> None:
             if not node.is_constant:
                 self.conditions.append(Condition(node, kind, self.component, e))
-            elif not (
-                node.data[0] > 0 or (node.data[0] == 0 if kind == "nonnegative" else node.data[0] and kind == "nonzero")
-            ):
-                raise refusal(self.component, f"holds {brief(e)}, which is not a real number", "Check the data.")
+            elif not {"nonzero": node.data[0] != 0, "nonnegative": node.data[0] >= 0}.get(kind, node.data[0] > 0):
+                raise refusal(self.component, f"holds {brief(e)}, which is not a real number", CHECK_DATA)
 
         return require
 
@@ -216,7 +219,7 @@ class Reader:
             if isinstance(e, pyomo_expr.DivisionExpression):
                 return graph.product([args[0], functions.power(args[1], -1, require)])
             if isinstance(e, pyomo_expr.PowExpression):
-                require(args[0], "positive")
+                require(args[0], "base")
                 return graph.call("exp", graph.product([args[1], graph.call("log", args[0])]))
             if isinstance(e, pyomo_expr.MaxExpression | pyomo_expr.MinExpression):
                 sign = 1.0 if isinstance(e, pyomo_expr.MaxExpression) else -1.0

@@ -9,7 +9,9 @@ from typing import Any, Literal, NamedTuple
 from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.graph import Node
 
-Kind = Literal["nonzero", "nonnegative", "positive"]
+Kind = Literal["nonzero", "nonnegative", "positive", "base"]
+"""The first three restrict the region. The base of a variable exponent must be positive on all of it: the power has
+a value at some of the other points, such as 0² and (−1)², so leaving them out would change the problem."""
 Require = Callable[[Node, Kind], None]
 
 

@@ -16,20 +16,21 @@ from pyomo_lowrank.errors import UnsupportedModelError
 from pyomo_lowrank.problem import matrices, scaling
 from pyomo_lowrank.problem.polyhedron import Forms, Polyhedron
 from pyomo_lowrank.problem.problem import Problem, Restriction
-from pyomo_lowrank.reading.definitions import Definitions, is_orthogonality
+from pyomo_lowrank.reading.definitions import Definitions, Division, is_orthogonality
 from pyomo_lowrank.reading.functions import Condition
-from pyomo_lowrank.reading.refusals import refusal
-from pyomo_lowrank.reading.rows import INFINITY, Row, Rows
+from pyomo_lowrank.reading.refusals import CHECK_DATA, refusal
+from pyomo_lowrank.reading.rows import Row, Rows
 from pyomo_lowrank.reading.terms import Terms, forms_of
+from pyomo_lowrank.reading.variables import INFINITY, columns_of
 
 
 class Divided(NamedTuple):
-    """`definitions.Divisor`, with graphs for its forms."""
+    """A `Division`, with graphs for its two parts."""
 
-    component: Any
-    divisor: Node
-    sign: float
+    division: Division
+    denominator: Node
     numerator: Node | None
+    """If it is affine."""
 
 
 class Nonlinear(NamedTuple):
@@ -86,18 +87,17 @@ def read(model: Any) -> Reading:
 
 def _read(model: Any) -> Reading:
     rows = Rows(model)
-    objective = rows.objective.component
-    sign = 1.0 if objective is None or objective.is_minimizing() else -1.0
+    objective, sign = rows.objective.component, rows.sign
     for row in (rows.objective, *(row for row in rows.constraints if not row.terms.is_affine)):
         _check_finite(row, rows)
-    definitions = Definitions(rows, sign)
+    definitions = Definitions(rows)
     definitions.eliminate()
     size, table = max(len(rows.reader.variables), 1), rows.reader.table
     linear = [row for row in rows.constraints if row.terms.is_affine]
     pending, outer = _pending(rows, definitions), graph.times(sign, table.nonlinear(rows.objective.terms))
     offset = graph.summands(outer)[0]
     base = rows.objective.terms.quadratic(size).scaled(sign, np.ones(size))
-    low, high, integers = _bounds(rows.reader.variables, {id(variable) for variable, _ in definitions.expressions})
+    low, high, integers = columns_of(rows.reader.variables, {id(variable) for variable, _ in definitions.expressions})
     problem = Problem(
         Polyhedron(*_matrix(linear, size), low, high),
         replace(base, constant=base.constant + offset),
@@ -128,8 +128,11 @@ def _read(model: Any) -> Reading:
 def _pending(rows: Rows, definitions: Definitions) -> Pending:
     table = rows.reader.table
     pending = Pending([condition for row in (*rows.constraints, rows.objective) for condition in row.conditions])
-    for component, form, sign, top in definitions.divisors:
-        pending.divided.append(Divided(component, table.node(form), sign, top and table.node(top)))
+    for division in sorted(definitions.divisions, key=lambda d: len(d.denominator.conditions)):  # inner ones first
+        bottom, top = division.denominator.terms, division.numerator.terms
+        pending.divided.append(
+            Divided(division, table.graph_of(bottom), table.node(top.affine) if top.is_affine else None)
+        )
     for row in rows.constraints:
         if row.terms.is_affine or (math.isinf(row.low) and math.isinf(row.high)):
             continue
@@ -150,7 +153,7 @@ def _check_finite(row: Row, rows: Rows) -> None:
     nodes = {node for _, root in terms.nodes for node in root.nodes}
     forms = [terms.affine, *(form for _, *pair in terms.products for form in pair)]
     forms += [table.forms[node.data] for node in nodes if node.op == "var"]
-    numbers: list[Any] = [np.append(form.values, form.offset) for form in forms]  # type: ignore[attr-defined]
+    numbers: list[Any] = [np.append(form.values, form.offset) for form in forms]
     numbers += [[entry[2] for entry in terms.entries], [part[0] for part in (*terms.products, *terms.nodes)]]
     numbers += [
         np.hstack(node.data if node.op == "sum" else [node.data]) for node in nodes if node.op in ("sum", "pow")
@@ -160,7 +163,7 @@ def _check_finite(row: Row, rows: Rows) -> None:
 
 
 def _not_finite(row: Row) -> UnsupportedModelError:
-    return refusal(row.component, "has a coefficient that is NaN or infinite", "Check the data.")
+    return refusal(row.component, "has a coefficient that is NaN or infinite", CHECK_DATA)
 
 
 def _matrix(rows: list[Row], size: int) -> tuple[Any, np.ndarray, np.ndarray]:
@@ -175,35 +178,6 @@ def _matrix(rows: list[Row], size: int) -> tuple[Any, np.ndarray, np.ndarray]:
     shifted = np.where(abs(sides - constants) < 1e-15 * abs(constants), 0.0, sides - constants)
     shifted = np.where(shifted * [[-1], [1]] >= INFINITY, shifted * np.inf, shifted)
     return matrices.from_entries(places, columns, values, (len(rows), size)), *shifted
-
-
-def _bounds(variables: list[Any], defined: set[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A defined variable, or the stand-in of a model without any, is held at zero."""
-    bounds, integers = [], []
-    whole: dict[int, bool] = {}
-    for column, variable in enumerate(variables):
-        if id(variable.domain) not in whole:
-            whole[id(variable.domain)] = _is_integer(variable)
-        if whole[id(variable.domain)]:
-            integers.append(column)
-        try:
-            low, high = (0.0, 0.0) if id(variable) in defined else variable.bounds
-        except (TypeError, ValueError) as error:
-            raise refusal(variable, f"has a bound that cannot be evaluated ({error})", "Check the data.") from None
-        bounds.append((-math.inf if low is None else low, math.inf if high is None else high))
-    low, high = np.array(bounds or [(0.0, 0.0)], dtype=float).T
-    if len(bad := np.flatnonzero(np.isnan(low) | np.isnan(high))):
-        raise refusal(variables[bad[0]], "has a bound that is NaN", "Check the data.")
-    low, high = np.where(low <= -INFINITY, -np.inf, low), np.where(high >= INFINITY, np.inf, high)
-    low[integers], high[integers] = np.ceil(low[integers] - 1e-9), np.floor(high[integers] + 1e-9)
-    return low, high, np.array(integers, dtype=int)
-
-
-def _is_integer(variable: Any) -> bool:
-    start, end, step = variable.domain.get_interval() or (None, None, None)
-    if step == 0 or (step == 1 and all(side is None or float(side).is_integer() for side in (start, end))):
-        return step == 1
-    raise refusal(variable, f"has the domain {variable.domain}, which has gaps", "Use Reals or Integers with bounds.")
 
 
 def _declared_level(objective: Any, rows: Rows, size: int) -> np.ndarray | None:

@@ -7,6 +7,7 @@ from typing import Any
 from pyomo_lowrank.errors import UnsupportedModelError
 
 GENERAL_SOLVER = "Use a general global solver such as SCIP for this model."
+CHECK_DATA = "Check the data."
 
 
 def refusal(component: Any, cause: str, advice: str = GENERAL_SOLVER) -> UnsupportedModelError:

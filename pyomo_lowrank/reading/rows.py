@@ -10,17 +10,16 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
-from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
+from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression, replace_expressions
 from pyomo.mpec import Complementarity
 
 from pyomo_lowrank.errors import UnsupportedModelError
 from pyomo_lowrank.reading.expressions import Reader
 from pyomo_lowrank.reading.functions import Condition
-from pyomo_lowrank.reading.refusals import refusal
+from pyomo_lowrank.reading.refusals import CHECK_DATA, refusal
 from pyomo_lowrank.reading.terms import Affine, Terms
+from pyomo_lowrank.reading.variables import INFINITY
 
-INFINITY = 1e20
-"""Bounds from here on count as infinite, as they do in other solvers."""
 READ = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.SOSConstraint, Complementarity)
 HARMLESS = ("Suffix", "Port", "ExternalFunction", "BuildAction", "BuildCheck")
 ADVICE = {
@@ -31,7 +30,7 @@ ADVICE = {
 }
 
 
-@dataclass
+@dataclass(eq=False)
 class Row:
     """low ≤ body ≤ high, or the objective."""
 
@@ -54,6 +53,8 @@ class Rows:
         self.exclusive: list[list[Affine]] = []
         components = _active_components(model)
         self.objective = self._objective(components[pyo.Objective])
+        self.sign = 1.0 if self.objective.component is None or self.objective.component.is_minimizing() else -1.0
+        """+1 to minimise, −1 to maximise."""
         for constraint in components[pyo.Constraint]:
             self._constraint(constraint)
         for pair in components[Complementarity]:
@@ -67,12 +68,16 @@ class Rows:
 
     def read(self, component: Any, body: Any, low: Any = None, high: Any = None) -> Row:
         terms, conditions = self.reader.read(component, body)
-        return Row(component, body, self.side(low, -math.inf), self.side(high, math.inf), terms, conditions)
+        return Row(component, body, self._side(low, -math.inf), self._side(high, math.inf), terms, conditions)
 
-    def side(self, bound: Any, absent: float) -> float:
+    def replaced(self, row: Row, replacements: dict[int, Any]) -> Row:
+        """The row with expressions in the place of variables, which are given by their ids."""
+        return self.read(row.component, replace_expressions(row.body, replacements), row.low, row.high)
+
+    def _side(self, bound: Any, absent: float) -> float:
         value = absent if bound is None else self.reader.number(bound)
         if math.isnan(value) or value == -absent:
-            raise refusal(self.reader.component, f"has the bound {value}", "Check the data.")
+            raise refusal(self.reader.component, f"has the bound {value}", CHECK_DATA)
         return absent if value * math.copysign(1.0, absent) >= INFINITY else value
 
     def _objective(self, objectives: list[Any]) -> Row:
@@ -103,7 +108,7 @@ class Rows:
             if isinstance(original, EqualityExpression):
                 self.constraints.append(self.read(pair, side[1], 0, 0))
                 return
-        (low, body, high), other = sides
+        (low, _, high), other = sides
         slacks = [*_slacks(*sides[0]), *_slacks(*other)]
         if len(slacks) != 2:
             raise refusal(pair, "does not have exactly two finite bounds", "Write it as complements(a >= 0, b >= 0).")

@@ -62,6 +62,8 @@ class Terms:
         return Affine(columns[values != 0], values[values != 0], float(self.constant))
 
     def add(self, weight: float, other: Terms) -> None:
+        if not weight:
+            return
         self.constant += weight * other.constant
         self.columns += other.columns
         self.values += [weight * value for value in other.values]
@@ -71,6 +73,8 @@ class Terms:
 
     def multiply(self, weight: float, left: Affine, right: Affine) -> None:
         """Add weight·left·right."""
+        if not weight:
+            return
         if len(left.columns) == len(right.columns) == 1 and not (left.offset or right.offset):
             self.entries.append((left.columns[0], right.columns[0], weight * left.values[0] * right.values[0]))
         else:
@@ -91,7 +95,8 @@ class Terms:
             hessian = matrices.from_entries(i + j, j + i, values + values, (size, size))
             hessian = hessian if matrices.count(hessian) else None
         weights = np.array([weight for weight, _, _ in self.products])
-        left, right = (forms_of([product[side] for product in self.products], size) for side in (1, 2))  # type: ignore[misc]
+        left = forms_of([form for _, form, _ in self.products], size)
+        right = forms_of([form for _, _, form in self.products], size)
         return Quadratic(linear, self.constant, hessian, left.scaled(weights), right)
 
 

@@ -15,8 +15,8 @@ from pyomo_lowrank.methods.ranges import Empty, Ranges, Undecided
 from pyomo_lowrank.methods.search import Outcome, Search, Settings
 from pyomo_lowrank.methods.tree import choice
 from pyomo_lowrank.problem import structures as kinds
+from pyomo_lowrank.problem.directions import LARGEST_BLOCK, TooCoupled
 from pyomo_lowrank.problem.problem import Problem
-from pyomo_lowrank.problem.quadratic import LARGEST_BLOCK, TooCoupled
 from pyomo_lowrank.problem.recognise import largest_ratio, structures
 from pyomo_lowrank.reading import domains
 from pyomo_lowrank.reading.model import Reading
@@ -170,7 +170,11 @@ def _continuous_plans(first: kinds.Structure, rest: Iterator[kinds.Structure], m
             return  # any later reading is of forms that merely span the ratios
         if type(structure) in known:
             label, run = known[type(structure)]
-            yield Plan(structure, label, partial(run, structure=structure))  # type: ignore[call-arg]
+            yield Plan(structure, label, _on(run, structure))
+
+
+def _on(method: Method, structure: kinds.Structure) -> Callable[[Search], float]:
+    return lambda search: method(search, structure)
 
 
 def _integer_plans(problem: Problem, first: kinds.Structure) -> Iterator[Plan]:
@@ -178,9 +182,9 @@ def _integer_plans(problem: Problem, first: kinds.Structure) -> Iterator[Plan]:
     if problem.exclusive:
         return
     if isinstance(first, kinds.ConvexProgram) and first.base.is_affine:
-        yield Plan(first, "direct", partial(convex.solve, structure=first))
+        yield Plan(first, "direct", _on(convex.solve, first))
     elif not problem.outer.is_constant and (ratios := largest_ratio(problem)) and not ratios.curved:
-        yield Plan(ratios, "dinkelbach", partial(dinkelbach.solve, structure=ratios))
+        yield Plan(ratios, "dinkelbach", _on(dinkelbach.solve, ratios))
 
 
 def described(structure: kinds.Structure, reading: Reading) -> str:

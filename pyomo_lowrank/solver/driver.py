@@ -38,9 +38,9 @@ CONDITIONS = {
 
 def prepare(config: Any, start: float | None = None) -> tuple[Subsolvers, Settings]:
     """What a run needs from the options. `start` is when the clock started, if not now."""
-    limits = (math.inf if limit is None else limit for limit in (config.time_limit, config.node_limit))
+    seconds, nodes = (math.inf if limit is None else limit for limit in (config.time_limit, config.node_limit))
     subsolver = getattr(config.subsolver, "solver", config.subsolver)
-    subsolvers = Subsolvers(Budget(*limits, start or time.perf_counter()), subsolver, config.subsolver_options)  # type: ignore[arg-type]
+    subsolvers = Subsolvers(Budget(seconds, nodes, start or time.perf_counter()), subsolver, config.subsolver_options)
     chosen = {field.name: config[field.name] for field in fields(Settings)}
     return subsolvers, Settings(**{name: value for name, value in chosen.items() if value is not None})
 
@@ -69,7 +69,7 @@ def solve(model: Any, config: Any, start: float) -> Results:
 
 
 def _values(reading: Reading, dispatcher: Dispatcher, outcome: Outcome) -> list[float] | None:
-    """The variables' values. A point that rounding puts just outside a root's domain is moved inside, and valued anew."""
+    """The variables' values. A point that rounding puts just outside a root's domain is moved inside."""
     if outcome.x is None:
         return None
     if (values := values_of(reading, outcome.x)) is not None:

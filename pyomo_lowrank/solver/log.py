@@ -42,9 +42,8 @@ class Log:
     def close(self, outcome: Outcome) -> None:
         self.row(outcome)
         retried = f", {self.budget.retries} tried again another way" * bool(self.budget.retries)
-        self.write(
-            f"{summary(outcome, self.sign)} ({self.budget.subproblems} subproblems{retried}, {self.budget.elapsed:.2f} s)"
-        )
+        work = f"{self.budget.subproblems} subproblems{retried}, {self.budget.elapsed:.2f} s"
+        self.write(f"{summary(outcome, self.sign)} ({work})")
 
 
 def summary(outcome: Outcome, sign: float) -> str:

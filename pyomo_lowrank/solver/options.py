@@ -21,7 +21,7 @@ class Subsolver:
     """Holds a solver instance. Pyomo would call or copy a bare one as the default of a derived configuration."""
 
     def __init__(self, solver: Any) -> None:
-        self.solver = solver.solver if isinstance(solver, Subsolver) else solver
+        self.solver: Any = solver.solver if isinstance(solver, Subsolver) else solver
 
     def __deepcopy__(self, memo: dict) -> Subsolver:
         return self

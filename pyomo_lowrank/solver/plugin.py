@@ -11,6 +11,7 @@ from contextlib import suppress
 from typing import Any
 
 from pyomo.common.collections import Bunch
+from pyomo.common.config import ConfigDict
 from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus
@@ -103,7 +104,7 @@ class ClassicOls(LegacySolverWrapper, Ols):
     def warm_start_capable(self) -> bool:
         return False
 
-    def solve(  # type: ignore[override]
+    def solve(
         self,
         model: Any,
         *,
@@ -138,7 +139,7 @@ WITHOUT_EFFECT = ("suffixes", "warmstart", "keepfiles", "solnfile", "report_timi
 
 def _parsed(options: str | Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(options, str):
-        return dict(options.value() if hasattr(options, "declare") and callable(options.declare) else options)  # type: ignore[attr-defined]
+        return dict(options.value() if isinstance(options, ConfigDict) else options)
     parsed: dict[str, Any] = {}
     for token in shlex.split(options):
         name, equals, parsed_value = token.partition("=")

@@ -131,7 +131,7 @@ class Loader(SolutionLoader):
 
     @cached_property
     def _multipliers(self) -> tuple[list[float], list[float]] | None:
-        """Those of the variables and of the rows, from the linear program with the gradient on the active constraints."""
+        """Those of the variables and of the rows, from the LP with the gradient on the active constraints."""
         reading, x = self._reading, self._x
         if reading is None or reading.problem.is_discrete or reading.pending.nonlinear or reading.definitions:
             return None
