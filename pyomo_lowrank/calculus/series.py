@@ -23,6 +23,8 @@ DEGREE = 4
 """Taylor polynomials end in a remainder of this degree."""
 NOISE = 1e-10
 """Coefficients that cancel to this share are zero: they come from the solutions of subproblems."""
+UNDERFLOW = 1e-200
+"""An exponential below this is not taken for zero, as its order of growth may yet make up for that."""
 
 Term = tuple[Order, Interval]
 UNIT, ANY = Interval(0.0, 1.0), Interval(-math.inf, math.inf)
@@ -84,7 +86,13 @@ class Series(Arithmetic):
                 order, c = part._absorbed()
                 least = 1 / np.float64(growth.supremum(growth.combine(CONSTANT, order, -1.0), self.tail.start))
                 result = result + c * Interval(least, growth.supremum(order, self.tail.start))
-        return result
+        if len(self.terms) < 2 or ((lead := self.terms[0][1]).lo and lead.hi):
+            return result
+        # A leading term that may be zero outgrows nothing, but on one side it can be left out.
+        rest = Series(self.tail, self.terms[1:]).enclosure()
+        if lead.lo == 0:
+            return Interval(np.fmax(result.lo, rest.lo), result.hi)
+        return Interval(result.lo, np.fmin(result.hi, rest.hi))
 
     def limit(self) -> float:
         """The limit, which may be infinite, or NaN if the series does not show one."""
@@ -101,6 +109,11 @@ class Series(Arithmetic):
         """+1 or −1 if that is its sign on the whole tail, and never zero; else 0."""
         c = self._absorbed()[1] if self.terms else ZERO
         return 1 if c.lo > 0 else -1 if c.hi < 0 else 0
+
+    @property
+    def ends_positive(self) -> bool:
+        """Whether its leading term is positive, if perhaps too small for floating point."""
+        return bool(self.terms) and ((c := self.terms[0][1]).lo > 0 or (c.lo == 0 and c.hi < UNDERFLOW**0.5))
 
     def __add__(self, other: Number) -> Series:
         return Series(self.tail, self.terms + self.tail.constant(other).terms)
@@ -158,7 +171,10 @@ class Series(Arithmetic):
         small = self._part(-1)
         remainder = (small.enclosure() * UNIT).apply("exp") * (1 / math.factorial(DEGREE))
         result = small._polynomial([*(1 / math.factorial(k) for k in range(DEGREE)), remainder])
-        return result * self._part(0).enclosure().apply("exp") * self._part(1)._exp_of_growing()
+        factor = self._part(0).enclosure().apply("exp")
+        return (
+            result * (factor if factor.hi > UNDERFLOW else Interval(0.0, UNDERFLOW)) * self._part(1)._exp_of_growing()
+        )
 
     def _exp_of_growing(self) -> Series:
         exact = [(growth.as_scale(order), float(c.lo)) for order, c in self.terms if c.lo == c.hi]

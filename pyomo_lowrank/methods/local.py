@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from pyomo_lowrank.methods import paths
-from pyomo_lowrank.methods.ranges import Ranges
+from pyomo_lowrank.methods.ranges import Empty, Ranges
 from pyomo_lowrank.methods.search import Search
 from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.problem.polyhedron import Forms, point, ray
@@ -16,6 +17,8 @@ from pyomo_lowrank.subsolvers.program import Status
 
 STEPS = np.append(2.0 ** -np.arange(1.0, 20.0), np.linspace(0.0, 1.0, 33)[1:])
 FAR = 1e3
+MOST_FORMS = 6
+"""How many forms are tried, each in turn, for a way to a limit."""
 LARGEST_FACE = 150
 """The most variables off their bounds for which Newton's method is tried."""
 
@@ -39,12 +42,12 @@ def descend(search: Search) -> None:
 
 
 def finish(search: Search) -> None:
-    """A point far out or beside a pole may only be close to an infimum: look for the limit beyond it. Else polish."""
+    """A point of an open region or beside a pole may only be close to an infimum: look for the limit beyond it."""
     problem, x = search.problem, search.x
     if x is None:
         return
     if search.limit or problem.poles or abs(x).max() > FAR:
-        paths.leave_along(search, x, _heading(problem, x))
+        paths.leave_along(search, x, _heading(problem, x) * (abs(x).max() > FAR))
         if np.isfinite(gradient := problem.gradient(x)).all() and not problem.is_discrete:
             found = search.ranges.subproblem.solve(gradient)
             if found.status is Status.UNBOUNDED:
@@ -53,18 +56,31 @@ def finish(search: Search) -> None:
                 paths.approach(search, [point(x), point(found.x)])
     if not search.limit or search.value <= search.limit.value + search.tolerance:
         polish(search)
+    if search.ranges.rays and not search.limit and not problem.outer.is_constant:
+        _follow_valleys(search, x)
 
 
-def _heading(problem: Problem, x: np.ndarray) -> np.ndarray:
-    """The direction nearest to a far point's, among those that keep still whatever is small beside the point."""
-    size = abs(x).max()
-    large = np.flatnonzero(abs(x) > size / FAR)
+def _follow_valleys(search: Search, x: np.ndarray) -> None:
+    """Where the objective fades fast, a near point has the limit's value. The way on is one without curvature."""
+    problem = search.problem
+    if (face := _face(problem, x)) is None or (bends := _bends(problem, x, face)) is None:
+        return
+    curvatures, axes = bends
+    flat = face @ axes[:, abs(curvatures) <= 1e-4 * abs(curvatures).max()]
+    for direction in [flat @ (x @ flat), *flat.T[:2], *-flat.T[:2]] if flat.size else []:
+        paths.leave_along(search, x, _heading(problem, direction))
+
+
+def _heading(problem: Problem, move: np.ndarray) -> np.ndarray:
+    """The direction nearest to a move, among those that keep still whatever changes little with it."""
+    size = abs(move).max()
+    large = np.flatnonzero(abs(move) > size / FAR)
     forms = Forms.join([problem.region.rows, problem.forms, problem.base.left, problem.base.right])
-    small = abs(forms.matrix @ x) <= matrices.row_sizes(forms.matrix) * size / FAR
-    heading = np.zeros(len(x))
-    if size > FAR and small.sum() * len(large) < 1e6:
+    small = abs(forms.matrix @ move) <= matrices.row_sizes(forms.matrix) * size / FAR
+    heading = np.zeros(len(move))
+    if size and small.sum() * len(large) < 1e6:
         rows = matrices.dense(forms[small].matrix[:, large])
-        heading[large] = x[large] - np.linalg.lstsq(rows, rows @ x[large], rcond=1e-12)[0]
+        heading[large] = move[large] - np.linalg.lstsq(rows, rows @ move[large], rcond=1e-12)[0]
     return heading * (abs(heading).max() > size / 2)
 
 
@@ -73,20 +89,22 @@ def polish(search: Search) -> None:
     problem = search.problem
     for _ in range(4):
         x, before = search.x, search.value
-        if x is None or (face := _face(problem, x)) is None:
+        if x is None or (face := _face(problem, x)) is None or (bends := _bends(problem, x, face)) is None:
             return
-        step = 1e-6 * (1 + abs(x).max())
-        slope = problem.gradient(x) @ face
-        hessian = np.array([(problem.gradient(x + step * move) @ face - slope) / step for move in face.T])
-        if not np.isfinite(hessian).all():
-            return
-        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        slope, (curvatures, axes) = problem.gradient(x) @ face, bends
         rising = curvatures > 1e-7 * abs(curvatures).max()
         move = -face @ (axes[:, rising] @ (slope @ axes[:, rising] / curvatures[rising]))
         if not 1e-10 < abs(move).max() / (1 + abs(x).max()) < 1:
             return
         if not search.offer(x + min(problem.region.room(x, move), 1.0) * move) < before:
             return
+
+
+def _bends(problem: Problem, x: np.ndarray, face: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The objective's curvatures on a face, and their axes."""
+    step, slope = 1e-6 * (1 + abs(x).max()), problem.gradient(x) @ face
+    hessian = np.array([(problem.gradient(x + step * move) @ face - slope) / step for move in face.T])
+    return np.linalg.eigh((hessian + hessian.T) / 2) if np.isfinite(hessian).all() else None
 
 
 def _face(problem: Problem, x: np.ndarray) -> np.ndarray | None:
@@ -123,14 +141,26 @@ def try_rays(search: Search) -> None:
     if not ranges.rays:
         return
     rays, cone = list(ranges.rays), problem.region.directions()
+    paths.leave_along(search, paths.inside(search)[:-1], np.sum(rays, axis=0))
     cone = replace(cone, low=np.maximum(cone.low, -1.0), high=np.minimum(cone.high, 1.0))
-    for index in problem.outer.variables[:6]:
+    for index in problem.outer.variables[:MOST_FORMS]:
         still = Ranges(cone.restricted(Forms.linear(problem.forms[[index]].matrix), 0.0, 0.0), search.subsolvers)
         rays += [still.lowest(-direction).x for direction in ranges.rays[:4]]
     starts = [paths.inside(search)[:-1], *np.unique(ranges.points, axis=0)[:4]]
     for direction in np.unique([ray(direction)[:-1] for direction in rays], axis=0)[:12]:
         for x in starts:
             paths.leave_along(search, x, direction)
+
+
+def try_poles(search: Search) -> None:
+    """Approach each pole at the places where one of the forms is extreme."""
+    problem = search.problem
+    for vector in paths.pole_forms(search)[:MOST_FORMS]:
+        with suppress(Empty):
+            face = Ranges(problem.region.restricted(Forms.of(vector), 0.0, 0.0), search.subsolvers)
+            face.tight(problem.forms[problem.outer.variables[:MOST_FORMS]])
+            for x in np.unique(face.points, axis=0):
+                paths.approach(search, [paths.inside(search), point(x)])
 
 
 def escape(search: Search, x: np.ndarray, direction: np.ndarray) -> None:

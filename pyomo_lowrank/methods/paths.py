@@ -17,7 +17,7 @@ from pyomo_lowrank.calculus.series import Tail
 from pyomo_lowrank.calculus.series import Undecided as NoSeries
 from pyomo_lowrank.methods.ranges import Empty, Ranges
 from pyomo_lowrank.methods.search import Limit, Search
-from pyomo_lowrank.problem.polyhedron import point, ray
+from pyomo_lowrank.problem.polyhedron import Forms, point, ray
 from pyomo_lowrank.problem.recognise import as_ratio
 
 Weights = Callable[[Number], Sequence[Number]]
@@ -70,6 +70,10 @@ def approach(search: Search, generators: Sequence[np.ndarray]) -> float:
     generators = [point(region.settle(g[:-1] / g[-1])) if g[-1] > 0 else ray(g[:-1]) for g in generators]
     if not all(region.contains(g[:-1]) if g[-1] else region.recedes(g[:-1]) for g in generators):
         return math.inf
+    if poles := pole_forms(search):
+        generators = [point(region.sharpened(g[:-1], Forms.of(poles))) if g[-1] else g for g in generators]
+    if all(g[-1] for g in generators) and (value := search.offer(generators[-1][:-1])) < math.inf:
+        return value
     if not any(g[-1] for g in generators):
         generators.insert(0, inside(search))
     if len(generators) == 2 and not generators[1][-1] and not len(search.problem.integers):

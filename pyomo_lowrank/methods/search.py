@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -105,12 +105,23 @@ class Search:
         relative = self.settings.rel_gap * abs(value)
         if self.settings.abs_gap is not None:
             return max(relative, self.settings.abs_gap, 1e-13 * abs(value))
-        scale = self._scale(x)
+        if relative >= 1e-9 * self._local_scale(x):
+            return relative
+        scale = self._scale(x, value)
         if abs(value) <= 1e-9 * scale:
             return 1e-8 * scale
-        return relative if relative >= 1e-9 * scale else max(relative, 1e-9 * self.problem.variation(x, 0.1 * abs(x)))
+        return max(relative, 1e-9 * min(self.problem.variation(x, 0.1 * abs(x)), scale))
 
-    def _scale(self, x: np.ndarray) -> float:
+    def _scale(self, x: np.ndarray, value: float) -> float:
+        """The local scale, which beside a pole is huge, held to how much the objective differs at a typical point."""
+        scale = self._local_scale(x)
+        if not self.ranges.points or self.problem.outer.is_constant:
+            return scale
+        typical = self.ranges.inside()
+        spread = max(self._local_scale(typical), abs(self.problem.value(typical) - value))
+        return min(scale, spread) if spread > 0 else scale
+
+    def _local_scale(self, x: np.ndarray) -> float:
         """How much the objective changes when a variable moves by a tenth of its value, or of a step if it is zero."""
         steps = self.problem.steps
         return self.problem.variation(x, 0.1 * np.where(abs(x) > 1e-5 * steps, abs(x), steps))
@@ -151,6 +162,13 @@ class Search:
             ):
                 raise Settled
         return math.inf if math.isnan(value) else value
+
+    def offer_tie(self, x: np.ndarray) -> None:
+        """Keep a point that attains the limit, even if one far along the way there has come nearer by rounding."""
+        x, value = self.checked(x)
+        trial = replace(self, x=x, value=value, _tolerance=None)
+        if not math.isnan(value) and trial.outcome().verdict == "optimal":
+            self.x, self.value, self._tolerance = x, value, None
 
     def inward(self, x: np.ndarray) -> Iterator[np.ndarray]:
         """Feasible points ever farther from x, by no more than rounding, toward the inside of the region."""
@@ -198,17 +216,27 @@ class Search:
         return Outcome(verdict, limit.value if proved else bound, self.problem.value(x), x, limit.direction)
 
     def _attains(self, limit: Limit) -> bool:
-        """Whether the best point has the limit's value, up to rounding, and is not merely far along the way to it."""
+        """Whether the best point has the limit's value, up to rounding, and is not merely far along a way to it."""
         if self.x is None:
             return False
-        noise = min(1e-12 * abs(limit.value) + 1e-11 * self._scale(self.x), 0.05 * self.tolerance)
-        if abs(self.value - limit.value) > noise or limit.direction is None:
-            return self.value - limit.value <= noise
-        objective, s = self.problem.along([point(self.x), ray(limit.direction)]), 2.0 ** -np.arange(0, 40, 0.25)
+        noise = min(1e-12 * abs(limit.value) + 1e-11 * self._scale(self.x, self.value), 0.05 * self.tolerance)
+        if abs(self.value - limit.value) > noise:
+            return self.value < limit.value
+        ends = [limit.generators[-1]] if limit.direction is None else [ray(limit.direction), ray(self.x)]
+        return not any(_slides(self.problem, self.x, end, limit.value, noise) for end in ends)
 
-        def along(s: Number) -> Number:
-            return objective([1.0, raise_to(s, -1.0) - 1.0])
 
-        series, rise = expand(along, Tail(1e3)), np.max(along(s)) - self.value
-        slides = series and abs(series.limit() - limit.value) <= noise and (series - series.limit()).terms
-        return not (slides and rise <= 1e-14 * abs(self.value) + 1e-6 * noise)
+def _slides(problem: Problem, x: np.ndarray, end: np.ndarray, limit: float, noise: float) -> bool:
+    """Whether from x to this pole or in this direction the objective never rises, and stays above the same limit."""
+    if not end[-1] and not problem.region.recedes(end[:-1]):
+        return False
+    objective = problem.along([point(x), end])
+
+    def along(s: Number) -> Number:
+        return objective([s, 1.0 - s] if end[-1] else [1.0, raise_to(s, -1.0) - 1.0])
+
+    values = along(s := 2.0 ** -np.arange(0, 40, 0.25)) + 0 * s
+    if np.max(values) - values[0] > 1e-14 * abs(limit) + 1e-6 * noise:
+        return False
+    series = expand(along, Tail(1e3))
+    return series is not None and abs(series.limit() - limit) <= noise and (series - series.limit()).ends_positive

@@ -61,7 +61,7 @@ def low_rank(problem: Problem, with_ratio: bool = False) -> RankOne | RankTwo | 
     order = _most_nonlinear_first(root, vectors, problem)
     basis = _independent(order, vectors)
     affine: list[Pair] = [(index, None) for index in basis]
-    ratios = _ratios(root)
+    ratios = _ratios(root, vectors, np.isinf(problem.region.high - problem.region.low))
     candidates: list[Sequence[Pair]] = [affine] if len(basis) == 1 else []
     candidates += [[ratio] for ratio in ratios[:1] if len(basis) <= 2]
     if len(basis) == 2 and not with_ratio:
@@ -78,13 +78,13 @@ def low_rank(problem: Problem, with_ratio: bool = False) -> RankOne | RankTwo | 
             quantities.reverse()  # the first is the more nonlinear, which makes the better level
         if (phi := _Rewriter(vectors, quantities).express(root)) is not None:
             found.append(RankOne(phi, *quantities) if len(pairs) == 1 else RankTwo(phi, *quantities))
-            if len(pairs) == 1 or pairs is affine or not (problem.poles and _tangled_poles(found[-1])):
+            if len(pairs) == 1 or pairs is affine or not _tangled_poles(found[-1]):
                 break
     return min(found, key=_tangled_poles, default=None)
 
 
 def _tangled_poles(structure: RankOne | RankTwo) -> int:
-    """How many denominators depend on both quantities. The level method cannot take one that reaches zero."""
+    """How many denominators depend on both quantities. Each weakens the level method's bounds, or stops it at zero."""
     return sum(len(pole.variables) > 1 for pole in graph.poles(structure.phi))
 
 
@@ -107,15 +107,19 @@ def _independent(order: list[int], vectors: dict[int, np.ndarray]) -> list[int]:
     return basis
 
 
-def _ratios(root: Node) -> list[Pair]:
-    """The quotients of forms within products; first those whose exponents match, then the more nonlinear."""
-    found: dict[Pair, tuple[bool, float]] = {}
+def _ratios(root: Node, vectors: dict[int, np.ndarray], endless: np.ndarray) -> list[Pair]:
+    """The quotients of forms within products.
+
+    First come those whose exponents match, then those whose bottom grows with its top, then the more nonlinear.
+    """
+    found: dict[Pair, tuple[bool, bool, float]] = {}
     for node in root.nodes:
         parts = [(base.data, p) for base, p in graph.factors(node) if base.op == "var"] if node.op == "mul" else []
         for (top, p), (bottom, q) in product(parts, parts):
             if p > 0 > q:
                 uses = sum(node in other.below and other.op != "sum" for other in root.nodes) + abs(p - 1)
-                found[top, bottom] = min(found.get((top, bottom), (True, 0.0)), (p != -q, -uses))
+                outgrows = bool((endless & (vectors[top][:-1] != 0) & (vectors[bottom][:-1] == 0)).any())
+                found[top, bottom] = min(found.get((top, bottom), (True, True, 0.0)), (p != -q, outgrows, -uses))
     return sorted(found, key=found.__getitem__)
 
 

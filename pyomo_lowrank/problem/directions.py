@@ -52,7 +52,19 @@ def in_span(left: Matrix, right: Matrix) -> tuple[Matrix, np.ndarray]:
     basis, weights = np.linalg.qr((both / units).T)
     half = weights[:, :count] @ weights[:, count:].T
     vectors, signs = _eigenvectors(half + half.T, float((weights**2).sum()))
+    if len(signs) < len(half):
+        vectors, signs = max((vectors, signs), _by_congruence(weights), key=lambda found: len(found[1]))
     return cleaned(vectors @ basis.T) * units, signs
+
+
+def _by_congruence(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same in coordinates that pull nearly parallel forms apart: their curvature is the square of their angle."""
+    axes, sizes, forms = np.linalg.svd(weights, full_matrices=False)
+    kept = sizes > 1e-9 * sizes[0]
+    left, right = np.split(forms[kept], 2, axis=1)
+    half = left @ right.T
+    vectors, signs = _eigenvectors(half + half.T, 10 * sizes[0] / sizes[kept].min(initial=np.inf))
+    return vectors @ (axes * sizes)[:, kept].T, signs
 
 
 def by_block(hessian: Matrix) -> tuple[Matrix, np.ndarray]:

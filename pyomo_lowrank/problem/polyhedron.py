@@ -163,13 +163,30 @@ class Polyhedron:
         x = np.where(x - self.low <= noise, self.low, x * (abs(x) > noise))
         return np.where(self.high - x <= noise, self.high, x)
 
+    def sharpened(self, x: np.ndarray, zeros: Forms) -> np.ndarray:
+        """The point put exactly on the bounds, rows and `zeros` that it is within the tolerance of, if it can be.
+
+        At a pole, a limit depends on which forms vanish, so no trace of a subsolver's error may be left in them.
+        """
+        near = FEASIBLE * (1 + abs(x).max())
+        moved = np.where(x - self.low <= near, self.low, np.where(self.high - x <= near, self.high, x))
+        values = self.matrix @ x
+        sides = np.where(values - self.row_low < self.row_high - values, self.row_low, self.row_high)
+        held = Forms.join([Forms(self.matrix, -sides), zeros])
+        held = held[abs(held(x)) <= near * matrices.row_sizes(held.matrix)]
+        free = np.flatnonzero((moved > self.low) & (moved < self.high))
+        if held.at(point(moved)).any() and len(held) * len(free) < 1e6:
+            moved[free] -= np.linalg.lstsq(matrices.dense(held.matrix[:, free]), held(moved), rcond=1e-12)[0]
+            moved = self.settle(moved)
+        return x if held.at(point(moved)).any() else moved
+
     def contains(self, x: np.ndarray) -> bool:
         """Whether a point within the variables' bounds satisfies the rows."""
         values = self.matrix @ x
         excess = np.maximum(self.row_low - values, values - self.row_high)
         if excess.max(initial=0.0) <= FEASIBLE:
             return True
-        return bool((excess <= FEASIBLE + 1e-13 * (self.rows.magnitudes @ abs(x))).all())
+        return bool((excess <= FEASIBLE + np.minimum(1e-13 * (self.rows.magnitudes @ abs(x)), 1e-3)).all())
 
     def room(self, x: np.ndarray, move: np.ndarray) -> float:
         """How many times the move fits into the region from a point of it."""

@@ -115,19 +115,34 @@ class Problem:
         return float(np.max([gap / (abs(side) or 1.0) for gap, side in sides if math.isfinite(side)], initial=0.0))
 
     def variation(self, x: np.ndarray, steps: np.ndarray) -> float:
-        """About how much the objective moves when single variables move by these steps: its local scale."""
-        size = float((abs(self.base.gradient(x)) * steps).max(initial=0.0))
+        """About how much the objective moves when single variables move by these steps: its local scale.
+
+        Where some parts move it far less than others, as beside a large penalty, the small ones count.
+        """
+        changes = abs(self.base.gradient(x)) * steps
         if not self.base.is_affine:
-            size += abs(self.base(x + steps) + self.base(x - steps) - 2 * self.base(x)) / len(x)
-        if self.outer.is_constant:
-            return size
-        y, moves = self.forms(x), self.forms.magnitudes * steps
-        moves = moves.max(axis=1) if isinstance(moves, np.ndarray) else moves.max(axis=1).toarray().ravel()
+            changes += abs(self.base(x + steps) + self.base(x - steps) - 2 * self.base(x)) / len(x)
+        if not self.outer.is_constant:
+            forms, columns, sizes = self._entries
+            moves, most = sizes * steps[columns], np.zeros(len(self.forms))
+            np.maximum.at(most, forms, moves)
+            np.minimum.at(fewest := most.copy(), forms, np.where(moves > 0, moves, np.inf))
+            both = [most, fewest] if (fewest < 0.01 * most).any() else [most]
+            changes = np.append(changes, [self._outer_change(self.forms(x), own) for own in both])
+        largest = float(changes.max())
+        least = float(changes[changes > 1e-15 * largest].min(initial=largest))
+        return min(largest, max(1e3 * least, 1e-5 * largest))
+
+    @cached_property
+    def _entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return matrices.entries(self.forms.magnitudes)
+
+    def _outer_change(self, y: np.ndarray, moves: np.ndarray) -> float:
         shifts = np.column_stack([np.diag(moves), moves]) if len(y) <= 100 else moves[:, None]
         values = graph.evaluate(self.outer, y[:, None] + np.hstack([np.zeros((len(y), 1)), shifts, -shifts]))
         # Of the two sides the calmer one counts, as the other may be near a pole.
         changes = np.fmin(*np.split(abs(values[1:] - values[0]), 2))
-        return size + float(changes[np.isfinite(changes)].max(initial=0.0))
+        return float(changes[np.isfinite(changes)].max(initial=0.0))
 
     @cached_property
     def whole(self) -> tuple[Forms, Node]:

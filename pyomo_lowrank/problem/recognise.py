@@ -12,6 +12,7 @@ from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.graph import Node
 from pyomo_lowrank.problem.coordinates import MOST_FORMS, affine_in, combination, is_multiple, low_rank
 from pyomo_lowrank.problem.directions import TooCoupled
+from pyomo_lowrank.problem.polar import in_polar
 from pyomo_lowrank.problem.polyhedron import Forms
 from pyomo_lowrank.problem.problem import Problem
 from pyomo_lowrank.problem.quadratic import Quadratic
@@ -34,9 +35,11 @@ def structures(problem: Problem) -> Iterator[Structure]:
     quadratic = problem.outer.is_constant
     if quadratic and problem.base.convex:
         yield ConvexProgram(replace(problem.base.convex, constant=problem.value(0 * problem.base.linear)))
+    if is_largest := graph.multiple(problem.outer)[1].op == "max":  # its kinks would slow the level method
+        yield from filter(None, [largest_ratio(problem)])
     yield from _of_low_rank(problem)
-    if fractional := None if quadratic else largest_ratio(problem) or sharpe(problem):
-        yield fractional
+    if not quadratic and not is_largest:
+        yield from filter(None, [largest_ratio(problem) or sharpe(problem)])
     if quadratic:
         yield Multiplicative(len(problem.base.difference[1]))
     else:
@@ -50,6 +53,9 @@ def _of_low_rank(problem: Problem) -> Iterator[RankOne | RankTwo | RankThree]:
         low = low_rank(problem) if _may_have_rank_two(problem.base) else None
     is_polygon = isinstance(low, RankTwo) and low.is_affine
     plain = isinstance(low, RankOne) or (is_polygon and len(problem.outer.variables) <= 2)
+    polar = in_polar(low, problem.region) if isinstance(low, RankTwo) and problem.poles else None
+    if isinstance(polar, RankOne):
+        yield polar
     if low and plain:
         yield low
     three = rank_three(problem)
@@ -61,6 +67,8 @@ def _of_low_rank(problem: Problem) -> Iterator[RankOne | RankTwo | RankThree]:
         yield ratios
     if low and not plain and not (three and is_polygon):
         yield low
+    if isinstance(polar, RankTwo):
+        yield polar
 
 
 def _may_have_rank_two(base: Quadratic) -> bool:

@@ -15,6 +15,7 @@ from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.problem.polyhedron import Forms, Polyhedron
 from pyomo_lowrank.problem.problem import Problem
 
+NOISE = 1e-14
 HARMLESS = 5
 """A model whose units are all within 2^5 of one keeps its own."""
 
@@ -28,9 +29,21 @@ def column_units(problem: Problem) -> np.ndarray:
     if base.hessian is not None:
         blocks.append(Forms(np.sqrt(abs(base.hessian.diagonal()))[None], np.zeros(1)))
     rows, columns, values = matrices.entries(Forms.join(blocks).homogeneous().matrix)
+    rows, columns, values = _without_noise(rows, columns, abs(values))
     # The constant column has unit one, as do integer variables.
-    logs = _least_squares(rows, columns, np.log2(abs(values)), size + 1, np.append(problem.integers, size))[:size]
+    logs = _least_squares(rows, columns, np.log2(values), size + 1, np.append(problem.integers, size))[:size]
     return np.exp2(logs.round()) if abs(logs).max(initial=0.0) > HARMLESS else np.ones(size)
+
+
+def _without_noise(rows: np.ndarray, columns: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """An entry that is mere rounding beside both its row and its column says nothing about units."""
+    if not len(sizes) or sizes.min() > NOISE * sizes.max():
+        return rows, columns, sizes
+    in_row, in_column = np.zeros(rows.max() + 1), np.zeros(columns.max() + 1)
+    np.maximum.at(in_row, rows, sizes)
+    np.maximum.at(in_column, columns, sizes)
+    kept = sizes > NOISE * np.minimum(in_row[rows], in_column[columns])
+    return rows[kept], columns[kept], sizes[kept]
 
 
 def _nearest_side(low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -55,6 +56,18 @@ class Budget:
         if elapsed >= self.next_report and self.report:
             self.next_report = elapsed + 1.0
             self.report()
+
+    @contextmanager
+    def at_most(self, nodes: float) -> Iterator[None]:
+        """Leave the block quietly after so many more nodes."""
+        limit, self.node_limit = self.node_limit, min(self.node_limit, self.nodes + nodes)
+        try:
+            yield
+        except Stop as stop:
+            if stop.limit != "node limit" or self.node_limit == limit:
+                raise
+        finally:
+            self.node_limit = limit
 
     def count_node(self, count: int = 1) -> None:
         self.check()

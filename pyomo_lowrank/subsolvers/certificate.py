@@ -15,12 +15,6 @@ PRIMAL = 5e-9
 """How far an accepted point may lie outside a scaled constraint."""
 DUAL = 2e-8
 """How large its duality gap may be, beside the size of the point and of the gradient."""
-FAR = 100
-"""A bound nearer than this many times the size of the point, or an infinite one, counts as just that size away.
-
-So the dual tolerance is trusted on a bounded scale only. Where limits are read off a solution, it is not even trusted
-toward infinity.
-"""
 
 
 class Certifier:
@@ -47,8 +41,8 @@ class Certifier:
         self.no_weights = np.zeros(program.pattern.shape)
         self.cost_unit, self.cut_units = 1.0, np.ones(len(program.pattern))
 
-    def query(self, cost: np.ndarray, low: Any, high: Any, cuts: Cuts | None, gap: float) -> Query:
-        """The scaled question, or one to a row. The certifier remembers its scales until the next call."""
+    def query(self, cost: np.ndarray, low: Any, high: Any, cuts: Cuts | None, gap: float, zoom: float = 1.0) -> Query:
+        """The scaled question, or one to a row, whose largest cost is `zoom`. The scales hold until the next call."""
         _, _, forms, cut_rows = self.program.parts
         blank = np.zeros((*cost.shape[:-1], 1))
         all_low, all_high, weights = self.low + blank, self.high + blank, self.no_weights
@@ -61,8 +55,27 @@ class Certifier:
             self.cut_units = units = matrices.power_of_two(abs(weights).max(axis=1))
             weights = weights / units[:, None]
             all_low[..., cut_rows], all_high[..., cut_rows] = (cuts.low - shift) / units, (cuts.high - shift) / units
-        self.cost_unit = self.curvature_unit or float(abs(cost).max()) or 1.0
+        self.cost_unit = self.curvature_unit or float(abs(cost).max()) / zoom or 1.0
         return Query(cost / self.cost_unit, all_low, all_high, weights, gap / self.cost_unit)
+
+    def is_coarse(self, cost: np.ndarray, x: np.ndarray, gap: Any) -> Any:
+        """Whether a duality gap is large beside the costs that matter, as a penalty that is not paid can make it."""
+        if self.curvature_unit or len(self.program.integers):
+            return False
+        sizes = abs(cost)
+        if not np.any(coarse := gap > DUAL * (sizes * abs(x)).sum(axis=-1)):
+            return False
+        least = sizes.min(axis=-1, where=sizes > 1e-15 * self.cost_unit, initial=self.cost_unit)
+        return coarse & (least < 1e-4 * self.cost_unit) & (gap > DUAL * least)
+
+    def proves_empty(self, query: Query, duals: np.ndarray) -> bool:
+        """Whether the constraints with these multipliers add up to 0 ≥ a positive number (Farkas)."""
+        size = self.program.region.size
+        duals = np.where(np.isinf(np.where(duals > 0, query.low[size:], query.high[size:])), 0.0, duals)
+        reduced = -(self._gathered(query.weights, duals) @ self.rows.matrix)
+        terms = self._gathered(abs(query.weights), abs(duals)) @ self.rows.magnitudes
+        duals = np.append(reduced * (abs(reduced) > 1e-10 * terms + 1e-14 * abs(duals).max(initial=0.0)), duals)
+        return bool((duals * np.where(duals > 0, query.low, query.high))[duals != 0].sum() > 0)
 
     def activities(self, query: Query, x: np.ndarray) -> np.ndarray:
         """The values of all constraints."""
@@ -101,7 +114,10 @@ class Certifier:
         distances = np.where(duals > 0, below, above)
         shares = abs(duals) * np.minimum(distances, reach[..., None])
         size = abs(query.cost).max() + reach if self.curvature_unit else 1.0
-        if (far := (distances > FAR * reach[..., None]) & ((distances < np.inf) | self.program.exact)).any():
+        # A multiplier that is only rounding counts as far as the point's own size; so does one toward infinity, as in
+        # any LP solver, unless limits are read off the solution.
+        far = (distances > reach[..., None]) & (shares > 1e-14) & ((distances < np.inf) | self.program.exact)
+        if far.any():
             shares = np.where(far & (abs(duals) > self._noise(query, duals, size)), abs(duals) * distances, shares)
         feasible = np.minimum(below, above).min(axis=-1) >= -PRIMAL - 1e-13 * reach
         duals *= unit

@@ -17,6 +17,9 @@ from pyomo_lowrank.subsolvers.daqp import Daqp
 from pyomo_lowrank.subsolvers.highs import Highs
 from pyomo_lowrank.subsolvers.program import Answer, Backend, Batch, Cuts, Program, Query, Solution, Status, Subproblem
 
+ZOOM = 1e7
+"""Where a large cost hides the others below the dual tolerance, all are multiplied by this."""
+
 
 class Route(NamedTuple):
     make: Callable[[Program], Backend]
@@ -25,7 +28,10 @@ class Route(NamedTuple):
 
 
 class Checked(Subproblem):
-    """Optimal needs a certificate, unbounded a point and a ray, infeasible two opinions. All else is a failure."""
+    """Optimal and infeasible need multipliers, and unbounded a point and a ray. All else is a failure.
+
+    Where there are no multipliers to be had, as with integers, two solves must agree that it is infeasible.
+    """
 
     def __init__(self, program: Program, routes: list[Route], budget: Budget) -> None:
         self.certifier, self.routes, self.budget = Certifier(program), routes, budget
@@ -38,7 +44,12 @@ class Checked(Subproblem):
         self.budget.check()
         self.budget.subproblems += 1
         query = self.certifier.query(cost, low, high, cuts, gap)
-        return self._settle(query, self._ask(0, query))
+        found = self._settle(query, self._ask(0, query))
+        if found.optimal and self.certifier.is_coarse(cost, found.x, found.value - found.bound):
+            query = self.certifier.query(cost, low, high, cuts, gap, ZOOM)
+            finer = self._settle(query, self._ask(0, query))
+            return finer if finer.optimal and finer.bound > found.bound else found
+        return found
 
     def solve_many(
         self, costs: np.ndarray, low: Any, high: Any, cuts: Cuts | None = None, *, enough: Any = None, gap: float = 0.0
@@ -46,7 +57,7 @@ class Checked(Subproblem):
         """Checking all answers at once costs little more than checking one.
 
         Given `enough`, the bounds on the forms are penalised rather than imposed. An empty box then shows as a high
-        bound with a certificate, where a claim of infeasibility would need a second opinion.
+        bound with a certificate, where a claim of infeasibility would need another solve.
         """
         if self.routes[0].make is not Daqp:
             return super().solve_many(costs, low, high, cuts, gap=gap)
@@ -63,10 +74,14 @@ class Checked(Subproblem):
         value, bound = np.where(feasible, found.value, np.inf), np.array(found.bound)
         batch = Batch(x, value, bound, found.forms, found.form_duals, found.duals, {})
         unsettled = ~(bounded & (feasible | (bound >= (np.inf if enough is None else enough))))
+        coarse = ~unsettled & feasible & self.certifier.is_coarse(costs, x, found.value - bound)
         if enough is not None and (unsettled & bounded).any():
             self._soft.stiffen()
         for row in np.flatnonzero(unsettled).tolist():
             batch.put(row, self._settle(queries[row], self._ask(0, queries[row])))
+        for row in np.flatnonzero(coarse).tolist():
+            least, most = (np.broadcast_to(side, batch.forms.shape)[row] for side in (low, high))
+            batch.put(row, self.solve(costs[row], least, most, cuts, gap=gap))
         return batch
 
     @cached_property
@@ -109,14 +124,16 @@ class Checked(Subproblem):
         """Settle whether the program is infeasible or unbounded, without trusting the back ends that said so."""
         if claims[-1] is Status.OPTIMAL and len(claims) == 1 and self.program.is_linear:
             return None
-        still = query._replace(cost=0 * query.cost)
-        answer = _attempt(self._feasibility, still, self.budget)
-        opinions = [*claims, answer.status]
-        if not len(answer.x) and not (answer.status is Status.INFEASIBLE and Status.INFEASIBLE in claims):
-            answer = _attempt(Highs(self._linear, self.budget, {}, warm=False), still, self.budget)
-            opinions.append(answer.status)
-        if answer.status is Status.INFEASIBLE and opinions.count(Status.INFEASIBLE) >= 2:
-            return Solution(Status.INFEASIBLE, bound=np.inf)
+        still, opinions = query._replace(cost=0 * query.cost), claims.count(Status.INFEASIBLE)
+        for warm in (True, False):
+            backend = self._feasibility if warm else Highs(self._linear, self.budget, {}, warm=False)
+            if len((answer := _attempt(backend, still, self.budget)).x):
+                break
+            if answer.status is Status.INFEASIBLE:
+                opinions += 1
+                duals = None if len(self.program.integers) else backend.farkas(still)
+                if opinions >= 2 if duals is None else self.certifier.proves_empty(still, duals):
+                    return Solution(Status.INFEASIBLE, bound=np.inf)
         if not len(answer.x) or not self._feasible(query, answer.x) or (direction := self._descent(query)) is None:
             return None
         return Solution(Status.UNBOUNDED, answer.x, -np.inf, direction=direction)
@@ -126,7 +143,7 @@ class Checked(Subproblem):
         return bool(np.maximum(query.low - values, values - query.high).max() <= 1e-8 + 1e-13 * abs(x).max())
 
     @cached_property
-    def _feasibility(self) -> Backend:
+    def _feasibility(self) -> Highs:
         return Highs(self._linear, self.budget, {})
 
     @cached_property

@@ -70,6 +70,11 @@ class Highs:
         values[self.present] = solution.col_value
         return self.lifted.answer(query, values, np.array(solution.row_dual))
 
+    def farkas(self, query: Query) -> np.ndarray | None:
+        """After an infeasible solve, the multipliers that show it, if HiGHS has them."""
+        _, found, ray = self.highs.getDualRay()
+        return self.lifted.answer(query, np.zeros(0), np.array(ray)).duals if found and np.any(ray) else None
+
     def _run(self, query: Query) -> Status:
         self.highs.run()
         return STATUSES.get(self.highs.getModelStatus(), Status.FAILED)

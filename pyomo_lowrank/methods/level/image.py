@@ -128,9 +128,12 @@ class Image:
             self._is_exact = True
             del self._cone
             return self.least(top, bottom, sides)
+        generator = _cleaned(found.x if found.optimal else found.direction, 1e-14 if self._is_exact else 1e-12)
+        if not generator[-1]:
+            self.search.ranges.rays.append(ray(generator[:-1])[:-1])
         if found.status is Status.UNBOUNDED:
-            return Extreme(-math.inf, _cleaned(found.direction))
-        parts = self.parts.at(generator := _cleaned(found.x))
+            return Extreme(-math.inf, generator)
+        parts = self.parts.at(generator)
         value = top @ parts if abs(top @ parts) > 1e-12 * (abs(top) @ abs(parts)) else 0.0
         return Extreme(float(value / (bottom @ parts)), generator, float(found.cut_duals[1]))
 
@@ -195,8 +198,8 @@ class Image:
         return _cleaned(found.x) if found.optimal and abs(found.x).max() < paths.FARTHEST else None
 
 
-def _cleaned(generator: np.ndarray) -> np.ndarray:
+def _cleaned(generator: np.ndarray, noise: float = 1e-14) -> np.ndarray:
     size = abs(generator).max()
-    generator = np.where(abs(generator) > 1e-14 * size, generator, 0.0)
+    generator = np.where(abs(generator) > noise * size, generator, 0.0)
     generator[-1] *= generator[-1] > 1e-12 * size
     return generator

@@ -172,8 +172,8 @@ class Interior:
         ways = [(axis, self._outward(axis, side, (high, low)[side][axis])) for axis, side in np.argwhere(edges)]
         if len(ways) == 1:
             ((axis, own),) = ways
-            other = Interval(low[1 - axis], high[1 - axis])
-            return self._series_bound(lambda s: {axis: own(s), 1 - axis: s.tail.constant(other)})
+            across = Interval(low[1 - axis], high[1 - axis])
+            return self._series_bound(lambda s: {axis: own(s), 1 - axis: s.tail.constant(across)})
         if len(ways) > 2 or ways[0][0] == ways[1][0]:
             return -math.inf
         bound = math.inf

@@ -61,6 +61,9 @@ class Product:
         """Whether cuts can be moved so that they hold these values off."""
         return False
 
+    def anchor(self, y: Box) -> None:
+        """Keep a cut tight at these values, those of the best point. For a convex problem that is the whole proof."""
+
 
 class Quotient(Product):
     """top = result·bottom, with a nonnegative bottom."""
@@ -81,10 +84,72 @@ class Quotient(Product):
         return top / bottom, (1 / bottom, -top / bottom / bottom)
 
 
+class Mean(Product):
+    """The geometric mean left^share·right^(1 − share) of nonnegative quantities.
+
+    It is concave, and one tangent plane serves all points with the same left/right, so that needs no bounds.
+    """
+
+    cut_count = 9
+
+    def __init__(self, result: int, left: int, right: int, share: float) -> None:
+        super().__init__(result, left, right)
+        self.share, self.places = share, [math.nan] * 4
+        """Values of left/right: at the best point, and then at earlier solutions."""
+
+    def value(self, u: float, v: float) -> float:
+        return u**self.share * v ** (1 - self.share) if u > 0 and v > 0 else 0.0
+
+    def enclose(self, low: Box, high: Box) -> tuple[float, float]:
+        u, v = self.args
+        return self.value(low[u], low[v]), self.value(high[u], high[v])
+
+    def cuts(self, low: Box, high: Box, units: Box) -> Iterator[Cut]:
+        u, v = self.args
+        a, b, c, d, natural = max(low[u], 0.0), high[u], max(low[v], 0.0), high[v], units[u] / units[v]
+        for ratio in (*self.places, _over(a, d), _over(b, c), _over(a + b, c + d) or natural):
+            if natural / LARGEST < ratio < natural * LARGEST:
+                by_u, by_v = self._slopes(ratio)
+                yield 1.0, -by_u, -by_v, -math.inf, 0.0
+            else:
+                yield NO_CUT
+        for (p, q), (other_p, other_q) in (((a, c), (b, d)), ((b, d), (a, c))):  # planes through three corners
+            height = self.value(p, q)
+            by_u, by_v = (
+                _over(self.value(other_p, q) - height, other_p - p),
+                _over(self.value(p, other_q) - height, other_q - q),
+            )
+            side = height - by_u * p - by_v * q
+            yield (1.0, -by_u, -by_v, side, math.inf) if math.isfinite(side + p + q) else NO_CUT
+
+    def _slopes(self, ratio: float) -> tuple[float, float]:
+        return self.share * ratio ** (self.share - 1), (1 - self.share) * ratio**self.share
+
+    def _ratio(self, y: Box) -> float:
+        u, v = (max(y[q], 0.0) for q in self.args)
+        return _over(u + 1e-6 * v, v + 1e-6 * u) if u * v == 0 else u / v
+
+    def evaluate(self, y: Box) -> tuple[float, Sequence[float]]:
+        return self.value(*(y[q] for q in self.args)), self._slopes(self._ratio(y) or 1.0)
+
+    def refine(self, y: Box) -> bool:
+        if outside := y[self.result] > self.evaluate(y)[0]:
+            self.places[1:] = [self._ratio(y), *self.places[1:-1]]
+        return outside
+
+    def anchor(self, y: Box) -> None:
+        self.places[0] = self._ratio(y)
+
+
+def _over(top: float, bottom: float) -> float:
+    """The quotient, or zero if the bottom is zero or infinite."""
+    return top / bottom if 0 < abs(bottom) < math.inf else 0.0
+
+
 class Unary:
     """An elementary function, or a power. For any slope, the highest and lowest line with it are found exactly."""
 
-    cut_count = 7
+    cut_count = 8
 
     def __init__(self, result: int, argument: int, name: str, exponent: float = 0.0) -> None:
         self.result, self.args = result, (argument,)
@@ -94,6 +159,7 @@ class Unary:
         self.is_clipped = name == "log" or (name == "pow" and elementary.needs_sign(exponent))
         self.places = [0.5, 1.0, 2.0]
         """Where earlier solutions lay."""
+        self.best = 1.0
 
     def value(self, u: elementary.Number) -> elementary.Number:
         return elementary.raise_to(u, self.exponent) if self.name == "pow" else elementary.apply(self.name, u)
@@ -132,7 +198,8 @@ class Unary:
     def cuts(self, low: Box, high: Box, units: Box) -> Iterator[Cut]:
         a, b = low[self.args[0]], high[self.args[0]]
         ends = self.value(np.array([a, b]))
-        slopes = np.append(self.slope(np.clip([a, b, (a + b) / 2, *self.places], a, b)), (ends[1] - ends[0]) / (b - a))
+        touched = np.clip([a, b, (a + b) / 2, self.best, *self.places], a, b)
+        slopes = np.append(self.slope(touched), (ends[1] - ends[0]) / (b - a))
         places = np.clip([0 * slopes + a, 0 * slopes + b, *self._touching(slopes, a, b)], a, b)
         heights = self.value(places) - slopes * places
         for row, end in enumerate((a, b)):
@@ -163,6 +230,9 @@ class Unary:
         self.places.sort(key=lambda place: abs(place - u))
         self.places[-1] = u
         return True
+
+    def anchor(self, y: Box) -> None:
+        self.best = y[self.args[0]]
 
 
 class Entropy(Unary):

@@ -26,6 +26,8 @@ GAIN = 0.5
 """A round is followed by another if it raised the bound by this share of the gap that is left."""
 MOST_NARROWED = 40
 """With more branching quantities, two subproblems for each cost more than they save."""
+FAINT = 1e-9
+"""A term of a cut that is this small beside the largest is below the subsolvers' tolerances."""
 Errors = list[tuple[float, Atom]]
 
 
@@ -36,8 +38,10 @@ class Factorable(Relaxation):
         self.atoms, self.discrete, self.units = lifting.factored.atoms, lifting.discrete, lifting.units
         program = lifting.program()
         self.forms, self.subproblem = program.forms, search.subsolvers.load(program)
+        self.pattern, self.cut_units = program.pattern, np.take(self.units, program.pattern)
         self.objective = self.forms[[lifting.objective]].vectors()[0]
         self.branching = sorted({q for atom in self.atoms for q in atom.branching})
+        self.anchored: np.ndarray | None = None
         self.reach = 1e15 * np.append(self.units, np.ones(len(self.discrete.forms)))
 
     def root(self) -> tuple[np.ndarray, np.ndarray]:
@@ -47,6 +51,7 @@ class Factorable(Relaxation):
                 search.offer(x)
             local.descend(search)
             local.try_rays(search)
+            local.try_poles(search)
         return self.lifting.low, self.lifting.high
 
     def bound(self, boxes: list[Cell]) -> list[Cell]:
@@ -55,6 +60,7 @@ class Factorable(Relaxation):
     def _bound(self, low: np.ndarray, high: np.ndarray) -> Cell:
         search, bound = self.search, -math.inf
         for turn in range(ROUNDS):
+            self._anchor()
             if (cuts := self._cuts(low, high)) is None:
                 return Cell(math.inf, low, high)
             found = self.subproblem.solve(
@@ -70,7 +76,7 @@ class Factorable(Relaxation):
             if (room := search.goal(search.best) - bound) <= 0:
                 return Cell(bound, low, high)
             errors = self.lifting.factored.errors(found.forms.tolist(), self._seeds(found.x))
-            self._shrink(found, room, low, high)
+            self._shrink(found, low, high)
             if turn == ROUNDS - 1 or bound - before < GAIN * room < math.inf:
                 break
             if not self._refine(errors, found.forms) and (discrete or not self._narrow(cuts, low, high, found.forms)):
@@ -78,6 +84,12 @@ class Factorable(Relaxation):
         if discrete and sum(error for error, _ in errors) < room / 2:
             return Cell(bound, low, high, discrete)
         return Cell(bound, low, high, self._branches(errors, found.forms, low, high) or discrete)
+
+    def _anchor(self) -> None:
+        if (x := self.search.x) is not None and x is not self.anchored:
+            self.anchored, y = x, self.lifting.factored.at(x)
+            for atom in self.atoms:
+                atom.anchor(y)
 
     def _cuts(self, low: np.ndarray, high: np.ndarray) -> Cuts | None:
         """The cuts of the box, once interval arithmetic has narrowed it; None if that leaves nothing."""
@@ -88,7 +100,16 @@ class Factorable(Relaxation):
             return None
         low[:], high[:] = lows, highs
         table = np.array([cut for atom in self.atoms for cut in atom.cuts(lows, highs, self.units)] or [NO_CUT])
-        return Cuts(table[:, :3], table[:, 3], table[:, 4])
+        return self._without_faint_terms(Cuts(table[:, :3], table[:, 3], table[:, 4]), low, high)
+
+    def _without_faint_terms(self, cuts: Cuts, low: np.ndarray, high: np.ndarray) -> Cuts:
+        """A subsolver would overlook such a term, though its quantity may be huge: the sides take its range instead."""
+        sizes = abs(cuts.weights) * self.cut_units
+        if not (faint := (sizes > 0) & (sizes < FAINT * sizes.max(axis=1, keepdims=True))).any():
+            return cuts
+        ends = np.where(faint, cuts.weights * [low[self.pattern], high[self.pattern]], 0.0)
+        least, most = ends.min(axis=0).sum(axis=1), ends.max(axis=0).sum(axis=1)
+        return Cuts(cuts.weights * ~faint, np.fmax(cuts.low - most, -np.inf), np.fmin(cuts.high - least, np.inf))
 
     def _passed(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The box as the subsolver gets it: loosened wherever a bound is too large for it."""
@@ -114,7 +135,9 @@ class Factorable(Relaxation):
         worst, values = max((error for error, _ in errors), default=0.0), y.tolist()
         return sum(atom.refine(values) for error, atom in errors if error > worst / 10) > 0
 
-    def _shrink(self, found: Solution, room: float, low: np.ndarray, high: np.ndarray) -> None:
+    def _shrink(self, found: Solution, low: np.ndarray, high: np.ndarray) -> None:
+        """The multipliers speak of this solution's own bound, which may be below an earlier one."""
+        room = self.search.goal(self.search.best) - found.bound - self.objective[-1]
         duals, reach = found.form_duals, room / abs(found.form_duals)
         np.minimum(high, found.forms + reach, out=high, where=duals > 0)
         np.maximum(low, found.forms - reach, out=low, where=duals < 0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.graph import Node
-from pyomo_lowrank.methods.tree.atoms import Atom, Box, Entropy, Product, Quotient, Unary
+from pyomo_lowrank.methods.tree.atoms import Atom, Box, Entropy, Mean, Product, Quotient, Unary
 from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.problem.polyhedron import Forms
 
@@ -30,10 +30,10 @@ class Sum(NamedTuple):
 
 
 class Factored:
-    """The first quantities are the given forms. `positive` says which of them are, which allows logarithms."""
+    """The first quantities are the given forms. Their `least` values decide whether logarithms and means apply."""
 
-    def __init__(self, forms: Forms, positive: np.ndarray) -> None:
-        self.forms, self.positive = forms, positive
+    def __init__(self, forms: Forms, least: np.ndarray) -> None:
+        self.forms, self.least = forms, least
         self.steps: list[Sum | Atom] = []
         self._known: dict[Node, int] = {}
 
@@ -51,6 +51,40 @@ class Factored:
         if node not in self._known:
             self._known[node] = self._build(node)
         return self._known[node]
+
+    def objective(self, root: Node) -> int:
+        """`quantity`, for a function that is to be small."""
+        offset, terms = graph.summands(graph.rewrite(root, self._distributed))
+        parts = tuple(self._monomial(term, weight < 0) or self.quantity(term) for term, weight in terms.items())
+        return self._add(Sum, parts, tuple(terms.values()), offset)
+
+    def _is_monomial(self, node: Node) -> bool:
+        return node.op == "mul" and all(b.op == "var" and self.least[b.data] >= 0 for b, _ in graph.factors(node))
+
+    def _distributed(self, node: Node, args: list[Node]) -> Node:
+        """A logarithm or a root of a product of nonnegative forms, factor by factor."""
+        weight, core = graph.multiple(args[0]) if node.op in ("log", "pow") else (0.0, node)
+        if weight <= 0 or not self._is_monomial(core):
+            return graph.rebuild(node, args)
+        if node.op == "log":
+            return graph.total(((p, graph.call("log", base)) for base, p in graph.factors(core)), math.log(weight))
+        powers = (graph.power(base, p * node.data) for base, p in graph.factors(core))
+        return graph.times(weight**node.data, graph.product(powers))
+
+    def _monomial(self, node: Node, is_maximised: bool) -> int | None:
+        """The factors that are to be large, as a power of their geometric mean, which is concave."""
+        parts = graph.factors(node) if self._is_monomial(node) else []
+        large = [(base, p) for base, p in parts if (p > 0) == is_maximised]
+        if len(large) < 2 or [p for _, p in parts] == [1, 1]:
+            return None
+        if len(large) < len(parts) and all(self.least[base.data] > 0 for base, _ in parts):
+            return None
+        mean, degree = large[0][0].data, large[0][1]
+        for base, p in large[1:]:
+            mean, degree = self._add(Mean, mean, base.data, degree / (degree + p)), degree + p
+        power = mean if abs(degree - 1) < 1e-15 else self._add(Unary, mean, "pow", degree)
+        rest = [graph.power(*part) for part in parts if part not in large]
+        return self._add(Product, power, self.quantity(graph.product(rest))) if rest else power
 
     def _add(self, kind: type, *details: object) -> int:
         self.steps.append(kind(self.count, *details))
@@ -73,7 +107,7 @@ class Factored:
         for base, _ in parts:
             if set(parts) == {(base, 1.0), (graph.call("log", base), 1.0)}:
                 return self._add(Entropy, self.quantity(base))
-        if len(parts) > 2 and all(base.op == "var" and self.positive[base.data] for base, _ in parts):
+        if len(parts) > 2 and all(base.op == "var" and self.least[base.data] > 0 for base, _ in parts):
             return self.quantity(graph.call("exp", graph.total((p, graph.call("log", base)) for base, p in parts)))
         top = [graph.power(base, p) for base, p in parts if p > 0]
         bottom = [graph.power(base, -p) for base, p in parts if p < 0]
@@ -94,10 +128,22 @@ class Factored:
                 low[q], high[q] = high[q], low[q]
         return True
 
-    def complete(self, y: Box) -> None:
-        """Fill in the true values of the quantities that follow the forms."""
+    def at(self, x: np.ndarray) -> Box:
+        """The true values of all quantities."""
+        y = self.forms(x).tolist() + [0.0] * len(self.steps)
         for step in self.steps:
             y[step.result] = step.enclose(y, y)[0] if isinstance(step, Sum) else step.evaluate(y)[0]
+        return y
+
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        """The magnitudes of all quantities near a point. One that happens to be zero there still has its terms'."""
+        y, terms = self.at(x), self.forms.magnitudes @ abs(x)
+        sizes = abs(np.array(y))
+        sizes[: len(terms)] = np.maximum(sizes[: len(terms)], terms / 32)
+        for step in self.steps:
+            spread = abs(np.array(step.evaluate(y)[1])) @ sizes[list(step.args)]
+            sizes[step.result] = np.fmax(sizes[step.result], spread / 32 if spread < math.inf else 0.0)
+        return sizes
 
     def lifted(self, units: Box) -> Forms:
         """All quantities as forms of the variables and one more column for each atom, which counts in these units."""

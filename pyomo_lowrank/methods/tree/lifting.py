@@ -39,8 +39,9 @@ class Lifting:
         renumbered = {graph.variable(old): graph.variable(new) for new, old in enumerate(used)}
         roots = [graph.substitute(root, renumbered) for root in roots]
         low, high = self._ranges(forms[used], roots)
-        self.factored = Factored(forms[used], low > 0)
-        self.objective, *self.restricted = map(self.factored.quantity, roots)
+        self.factored = Factored(forms[used], low)
+        self.objective = self.factored.objective(roots[0])
+        self.restricted = [self.factored.quantity(root) for root in roots[1:]]
         self.discrete = Discrete(problem, self.factored.count)
         self.low, self.high = self._box(low.tolist(), high.tolist())
         self.units = self._units()
@@ -71,9 +72,7 @@ class Lifting:
     def _units(self) -> Box:
         """The size of each quantity at a typical point, as the ends of a range may be extreme."""
         factored = self.factored
-        typical = factored.forms(paths.inside(self.search)[:-1]).tolist() + [0.0] * len(factored.steps)
-        factored.complete(typical)
-        sizes = np.nan_to_num(abs(np.array(typical)), posinf=0.0)
+        sizes = np.nan_to_num(factored.sizes(paths.inside(self.search)[:-1]), posinf=0.0)
         ends = np.nan_to_num(np.maximum(abs(self.low), abs(self.high))[: factored.count], posinf=0.0)
         raised = np.maximum(sizes, np.minimum(1e-3 * ends, 1e3 * sizes))
         return matrices.power_of_two(np.where(sizes > 0, raised, ends)).tolist()

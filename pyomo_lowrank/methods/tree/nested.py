@@ -16,9 +16,13 @@ from pyomo_lowrank.methods.ranges import Empty, Ranges
 from pyomo_lowrank.methods.search import Search
 from pyomo_lowrank.methods.tree.discrete import Discrete
 from pyomo_lowrank.methods.tree.loop import Cell, Relaxation
+from pyomo_lowrank.problem.polyhedron import Forms
+from pyomo_lowrank.subsolvers.program import Program, Status
 
 MOST_OPEN = 200
 """Integer variables can be branched on for ever: give up after so many cells without a bound."""
+MOST_NODES = 100
+"""For the continuous problem of a cell that can still be split, which may be far harder than its parts."""
 
 
 class Nested(Relaxation):
@@ -27,6 +31,15 @@ class Nested(Relaxation):
         self.open = 0
 
     def root(self) -> tuple[np.ndarray, np.ndarray]:
+        """Endless integer variables can be branched on for ever without meeting a point, so find one first."""
+        search, problem = self.search, self.search.problem
+        if len(problem.integers):
+            program = Program(problem.region, Forms.none(problem.region.size), integers=problem.integers)
+            found = search.subsolvers.load(program).solve(np.zeros(problem.region.size))
+            if found.status is Status.INFEASIBLE:
+                raise Empty
+            if len(found.x):
+                search.offer(found.x)
         return self.discrete.low, self.discrete.high
 
     def bound(self, boxes: list[Cell]) -> list[Cell]:
@@ -37,13 +50,14 @@ class Nested(Relaxation):
         if (inner := self._solved(low, high)) is None:
             return Cell(math.inf, low, high)
         outcome = inner.outcome()
-        if inner.x is not None:
-            search.offer(inner.x)
-            self._round(inner.x)
-        if inner.limit:
+        if inner.limit and not discrete.unsettled(low, high):
+            search.offer_limit(inner.limit)
+        elif inner.limit:
             paths.approach(search, inner.limit.generators[:3])
             if search.x is not None and inner.limit.direction is not None:
-                paths.leave_along(search, search.x, inner.limit.direction)
+                rays = [g[:-1] / abs(g).max() for g in inner.limit.generators if not g[-1] and g.any()]
+                for direction in (inner.limit.direction, np.sum(rays, axis=0)):
+                    paths.leave_along(search, search.x, direction)
         y = None if inner.x is None else discrete.forms(inner.x)
         self.open += outcome.bound == -math.inf and bool(len(search.problem.integers))
         if self.open > MOST_OPEN:
@@ -64,12 +78,21 @@ class Nested(Relaxation):
             anchor = paths.inside(inner)
             if any(vector @ anchor <= 1e-12 * (abs(vector) @ abs(anchor)) for vector in paths.pole_forms(inner)):
                 return None  # the objective is defined nowhere in this cell
-            self.run(inner)
+            self._run_briefly(inner, MOST_NODES if self.discrete.unsettled(low, high) else math.inf)
         except Empty:
             return None
         return inner
 
+    def _run_briefly(self, inner: Search, nodes: float) -> None:
+        try:
+            with inner.budget.at_most(nodes):
+                self.run(inner)
+        finally:
+            if inner.x is not None:
+                self._round(inner.x)
+
     def _round(self, x: np.ndarray) -> None:
-        x, integers = x.copy(), self.search.problem.integers
+        self.search.offer(x)
+        integers = self.search.problem.integers
         for rounding in (np.floor, np.ceil)[: 2 * bool(len(integers))]:
             self.search.offer(np.where(np.isin(np.arange(len(x)), integers), rounding(x), x))
