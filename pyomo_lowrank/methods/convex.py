@@ -56,4 +56,4 @@ def sharpe(search: Search, structure: Sharpe) -> float:
             paths.visit(search, other.x)
     if found.x[-1] > 1e-6 * least:
         paths.visit(search, found.x)
-    return structure.offset - size / math.sqrt(found.bound) if found.bound > 0 else -math.inf
+    return float(structure.offset + structure.weight * (size / np.sqrt(max(found.bound, 0.0))) ** structure.power)

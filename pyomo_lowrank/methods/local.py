@@ -149,6 +149,7 @@ def try_rays(search: Search) -> None:
     starts = [paths.inside(search)[:-1], *np.unique(ranges.points, axis=0)[:4]]
     for direction in np.unique([ray(direction)[:-1] for direction in rays], axis=0)[:12]:
         for x in starts:
+            search.budget.check()
             paths.leave_along(search, x, direction)
 
 
@@ -160,6 +161,7 @@ def try_poles(search: Search) -> None:
             face = Ranges(problem.region.restricted(Forms.of(vector), 0.0, 0.0), search.subsolvers)
             face.tight(problem.forms[problem.outer.variables[:MOST_FORMS]])
             for x in np.unique(face.points, axis=0):
+                search.budget.check()
                 paths.approach(search, [paths.inside(search), point(x)])
 
 

@@ -28,12 +28,22 @@ def in_polar(structure: RankTwo, region: Polyhedron) -> RankOne | RankTwo | None
         share, rests = Ratio(forms[0], forms[0] + forms[1]), {0: SHARE, 1: graph.total([(-1.0, SHARE)], 1.0)}
     else:
         return None
+    phi = _rewritten(structure.phi, rests)
+    return RankTwo(phi, share, Ratio.affine(share.bottom)) if 1 in phi.variables else RankOne(phi, share)
+
+
+def has_degree_zero(root: Node) -> bool:
+    """Whether the function stays the same when all its variables are multiplied by one positive number."""
+    return SIZE not in _rewritten(root, {index: graph.variable(index + 2) for index in root.variables}).nodes
+
+
+def _rewritten(root: Node, rests: dict[int, Node]) -> Node:
+    """The function with each variable replaced by the size times a rest, and the size taken out where it can be."""
     parts = {graph.variable(index): (1.0, rest) for index, rest in rests.items()}
-    for node in structure.phi.nodes:
+    for node in root.nodes:
         if node not in parts:
             parts[node] = _separated(node, [parts[arg] for arg in node.args])
-    phi = _joined(*parts[structure.phi])
-    return RankTwo(phi, share, Ratio.affine(share.bottom)) if 1 in phi.variables else RankOne(phi, share)
+    return _joined(*parts[root])
 
 
 def _are_nonnegative(vectors: list[np.ndarray], region: Polyhedron) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_lowrank.calculus import graph
+from pyomo_lowrank.calculus.elementary import needs_sign
 from pyomo_lowrank.calculus.graph import Node
 from pyomo_lowrank.problem.coordinates import MOST_FORMS, affine_in, combination, is_multiple, low_rank
 from pyomo_lowrank.problem.directions import TooCoupled
@@ -171,11 +172,18 @@ def largest_ratio(problem: Problem) -> LargestRatio | None:
 
 
 def sharpe(problem: Problem) -> Sharpe | None:
+    """Also its powers, such as √risk/gain and gain²/risk, where the gain has one sign."""
     base, (weight, core) = problem.base, graph.multiple(problem.outer)
-    parts = sorted(graph.factors(core), key=lambda part: part[1])
-    if not base.is_affine or base.linear.any() or [p for _, p in parts] != [-0.5, 1.0] or parts[1][0].op != "var":
+    parts = sorted(graph.factors(core), key=lambda part: part[0].op != "var")
+    if not base.is_affine or base.linear.any() or len(parts) != 2 or parts[0][0].op != "var":
         return None
-    if (risk := as_quadratic(parts[0][0], problem.forms)) is None:
+    (top, power), (bottom, exponent) = parts
+    gain = problem.forms[[top.data]]
+    if power == 1:
+        gain, weight = gain.scaled(np.array([-weight])), -1.0
+    elif not needs_sign(power) and gain.on_box(problem.region.low, problem.region.high)[0][0] < 0:
+        return None
+    if exponent != -power / 2 or weight * power > 0 or (risk := as_quadratic(bottom, problem.forms)) is None:
         return None
     left, right = risk.left.homogeneous(), risk.right.homogeneous()
     if risk.linear.any() or risk.constant:
@@ -184,4 +192,4 @@ def sharpe(problem: Problem) -> Sharpe | None:
     homogeneous = Quadratic(np.zeros(len(risk.linear) + 1), 0.0, None, left, right)
     if not homogeneous.convex:
         return None
-    return Sharpe(-weight * problem.forms[[parts[1][0].data]].vectors()[0], homogeneous.convex, base.constant)
+    return Sharpe(gain.vectors()[0], homogeneous.convex, base.constant, weight, power)

@@ -16,6 +16,9 @@ from pyomo_lowrank.problem.polyhedron import Forms, Polyhedron
 from pyomo_lowrank.problem.problem import Problem
 
 NOISE = 1e-14
+LOOSE = 100.0
+"""A larger bound around zero may only stand for "no limit", so it counts for less. Too small a unit costs less
+accuracy than too large a one, as tolerances are absolute."""
 HARMLESS = 5
 """A model whose units are all within 2^5 of one keeps its own."""
 
@@ -24,6 +27,8 @@ def column_units(problem: Problem) -> np.ndarray:
     region, base, size = problem.region, problem.base, problem.region.size
     nearest = _nearest_side(region.row_low, region.row_high)
     bounded = np.flatnonzero(bounds := _nearest_side(region.low, region.high))
+    is_loose = (bounds > LOOSE) & (region.low <= 0) & (region.high >= 0)
+    bounds = np.where(is_loose, LOOSE * np.cbrt(bounds / LOOSE), bounds)
     objective = [problem.forms, base.left, base.right, Forms.linear(base.linear[None])]
     blocks = [Forms(region.matrix, nearest), Forms(matrices.units(bounded, size), bounds[bounded]), *objective]
     if base.hessian is not None:

@@ -97,11 +97,16 @@ class LargestRatio:
 
 @dataclass(frozen=True, eq=False)
 class Sharpe:
-    """offset − gain/√risk, where risk is a convex quadratic form of the generator (x, 1)."""
+    """offset + weight·(gain/√risk)^power, which falls as the ratio rises.
+
+    The risk is a convex quadratic form of the generator (x, 1).
+    """
 
     gain: np.ndarray
     risk: Convex
     offset: float
+    weight: float
+    power: float
 
     def __str__(self) -> str:
         return "an affine form over the root of a convex quadratic"

@@ -47,8 +47,7 @@ class Checked(Subproblem):
         found = self._settle(query, self._ask(0, query))
         if found.optimal and self.certifier.is_coarse(cost, found.x, found.value - found.bound):
             query = self.certifier.query(cost, low, high, cuts, gap, ZOOM)
-            finer = self._settle(query, self._ask(0, query))
-            return finer if finer.optimal and finer.bound > found.bound else found
+            return self._settle(query, self._ask(0, query))
         return found
 
     def solve_many(

@@ -7,27 +7,21 @@ Cells of the (θ, ξ) plane are bounded by interval arithmetic. A cell is droppe
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from pyomo_lowrank.calculus import graph
-from pyomo_lowrank.calculus.elementary import raise_to
 from pyomo_lowrank.calculus.graph import Node
 from pyomo_lowrank.calculus.intervals import Interval, Slope
-from pyomo_lowrank.calculus.minimise import Curve, expand, lowest_limit, zoom
-from pyomo_lowrank.calculus.series import Series, Tail
+from pyomo_lowrank.calculus.minimise import zoom
+from pyomo_lowrank.methods.level.edges import Way, corner_bound, limit, side_bound
 from pyomo_lowrank.methods.level.image import Image
 
 ROUNDS = 70
 MOST_CELLS = 40_000
 MOST_SERIES = 24
 FAR = 1e14
-LAGS = [Interval(*ends) for ends in pairwise([1.0, 1.2, 1.5, 2.0, 3.0, 6.0, 20.0, math.inf])]
-"""The sectors of a corner: how many times farther out one variable is than the other."""
 Levels = tuple[float, float]
 
 
@@ -69,10 +63,6 @@ def trends(phi: Node, box: list[Levels], units: list[float]) -> np.ndarray:
     if not (down[0] >= 0).all() and not (up[0] <= 0).all():
         _, down, up = _enclose(phi, *subdivide(low, high, units, 16))
     return np.where((down >= 0).all(axis=1), 1.0, np.where((up <= 0).all(axis=1), -1.0, 0.0))
-
-
-def _sector(axis: int, own: Curve, other: Curve, lag: Interval, s: Series) -> dict[int, Series]:
-    return {axis: own(s), 1 - axis: other(s * lag)}
 
 
 class Interior:
@@ -167,66 +157,49 @@ class Interior:
             bounds[cell] = np.fmax(bounds[cell], self._tail_bound(low[:, cell], high[:, cell], edges[:, :, cell]))
         return bounds, low, high
 
+    def _ways(self, low: np.ndarray, high: np.ndarray, edges: np.ndarray) -> list[Way]:
+        """From one cell to each singular side that it touches."""
+        return [
+            Way(axis, (high, low)[side][axis], self.box[axis, side], self.units[axis])
+            for axis, side in np.argwhere(edges).tolist()
+        ]
+
     def _tail_bound(self, low: np.ndarray, high: np.ndarray, edges: np.ndarray) -> float:
-        """A bound on a cell at a singular side, by series. In a corner either variable may be the one farther out."""
-        ways = [(axis, self._outward(axis, side, (high, low)[side][axis])) for axis, side in np.argwhere(edges)]
-        if len(ways) == 1:
-            ((axis, own),) = ways
-            across = Interval(low[1 - axis], high[1 - axis])
-            return self._series_bound(lambda s: {axis: own(s), 1 - axis: s.tail.constant(across)})
-        if len(ways) > 2 or ways[0][0] == ways[1][0]:
+        first, *others = self._ways(low, high, edges)
+        if not others:
+            return side_bound(self.image, first, Interval(low[1 - first.axis], high[1 - first.axis]))
+        if len(others) > 1 or others[0].axis == first.axis:
             return -math.inf
-        bound = math.inf
-        for (axis, own), (_, other) in (ways, ways[::-1]):
-            for lag in LAGS:
-                bound = min(bound, self._series_bound(partial(_sector, axis, own, other, lag)))
-                if bound < self.search.goal(self.search.best):
-                    return -math.inf
-        return bound
-
-    def _series_bound(self, place: Callable[[Series], dict]) -> float:
-        series = expand(lambda s: graph.evaluate(self.image.phi, place(s)), Tail(4.0))
-        return float(np.fmax(series.enclosure().lo, -np.inf)) if series else -math.inf
-
-    def _outward(self, axis: int, side: int, inner: float) -> Curve:
-        """A variable that goes from `inner`, at s = 1/4, to a singular side, at s = 0."""
-        edge = self.box[axis, side]
-        if math.isfinite(edge):
-            return lambda s: s * (4 * (inner - edge)) + edge
-        stride = math.copysign(abs(inner) if inner * edge > 0 else self.units[axis], edge)
-        return lambda s: (raise_to(s, -1.0) * 0.25 - 1.0) * stride + inner
-
-    def _limit(self, axis: int, own: Curve, other: float) -> float:
-        return lowest_limit(lambda s: graph.evaluate(self.image.phi, {axis: own(s), 1 - axis: s.tail.constant(other)}))
+        return corner_bound(self.image, first, others[0], self.search.goal(self.search.best))
 
     def _visit(self, low: np.ndarray, high: np.ndarray, bounds: np.ndarray) -> None:
-        """Try the most promising centre, and the limit of the most promising cell at a singular side."""
+        """Try the most promising centre, and the limits of the most promising cells at singular sides."""
         search, centres, edges = self.search, self._centres(low, high), self._edges(low, high)
         values = np.where(self._inside(centres, centres) & ~edges.any(axis=(0, 1)), self._values(low, high), np.inf)
         if values.min() < search.cutoff and not self.trend:
             self._visit_point(*centres[:, values.argmin()])
-        cells = np.flatnonzero((edges.sum(axis=(0, 1)) == 1) & (bounds < search.goal(search.best)))
+        cells = np.flatnonzero(edges.any(axis=(0, 1)) & (bounds < search.goal(search.best)))
         limits = []
-        for cell in cells[np.argsort(bounds[cells])[:6]]:
-            axis, side = (int(index[0]) for index in np.nonzero(edges[:, :, cell]))
-            for other in self._places(axis, self.box[axis, side], low[1 - axis, cell], high[1 - axis, cell]):
-                target = [self.box[axis, side], other][:: 1 - 2 * axis]
-                limits.append(
-                    (self._limit(axis, self._outward(axis, side, (high, low)[side][axis, cell]), other), target)
-                )
-        for limit, target in sorted(limits)[:3]:
+        for cell in cells[np.argsort(bounds[cells])[:8]]:
+            way, *others = self._ways(low[:, cell], high[:, cell], edges[:, :, cell])
+            if len(others) == 1 and others[0].axis != way.axis:
+                self.image.reach([way.edge, others[0].edge])
+            for other in [] if others else self._places(way, low[1 - way.axis, cell], high[1 - way.axis, cell]):
+                level = centres[1, cell] if way.axis else other
+                limits.append((limit(self.image, way, other), [way.edge, other][:: 1 - 2 * way.axis], level))
+        for value, target, level in sorted(limits)[:3]:
             self.search.budget.check()
-            if limit < search.best - 0.01 * search.tolerance and self.image.reach(target) > limit + search.tolerance:
-                self._pin(target[1] if math.isfinite(target[1]) else centres[1, cells[bounds[cells].argmin()]])
+            if value < search.best - 0.01 * search.tolerance and self.image.reach(target) > value + search.tolerance:
+                self._pin(target[1] if math.isfinite(target[1]) else level)
 
-    def _places(self, axis: int, edge: float, low: float, high: float) -> list[float]:
+    def _places(self, way: Way, low: float, high: float) -> list[float]:
         """Where on a singular side to try: any end that is a wall, and where φ at the side looks least."""
 
         def along(s: np.ndarray) -> np.ndarray:
-            far = np.clip(edge, -1e18 * self.units[axis], 1e18 * self.units[axis])
-            return graph.evaluate(self.image.phi, {axis: far, 1 - axis: low + s * (high - low)})
+            far = np.clip(way.edge, -1e18 * way.unit, 1e18 * way.unit)
+            return graph.evaluate(self.image.phi, {way.axis: far, 1 - way.axis: low + s * (high - low)})
 
-        walls = self.box[0] if axis else self.walls
+        walls = self.box[0] if way.axis else self.walls
         return [low + zoom(along, 0.5, 0.5) * (high - low), *(end for end in {low, high} if end in walls)]
 
     def _visit_point(self, theta: float, xi: float) -> None:

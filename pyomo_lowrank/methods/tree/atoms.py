@@ -27,6 +27,11 @@ def times(a: float, b: float, c: float, d: float) -> tuple[float, float]:
     return min(ends), max(ends)
 
 
+def narrow(low: Box, high: Box, q: int, least: float, most: float) -> None:
+    """An end that is NaN changes nothing."""
+    low[q], high[q] = least if least > low[q] else low[q], most if most < high[q] else high[q]
+
+
 def _mccormick(a: float, b: float, c: float, d: float, units: tuple[float, float]) -> Iterator[Cut]:
     """For w = u·v on [a, b] × [c, d]: cuts on (w, u, v)."""
     for u, v, below in ((a, c, True), (b, d, True), (a, d, False), (b, c, False)):
@@ -47,6 +52,15 @@ class Product:
     def enclose(self, low: Box, high: Box) -> tuple[float, float]:
         u, v = self.args
         return times(low[u], high[u], low[v], high[v])
+
+    def contract(self, low: Box, high: Box) -> None:
+        """Narrow the arguments to what the result's range allows."""
+        w, u, v = self.quantities
+        if w != self.result:
+            narrow(low, high, w, *times(low[u], high[u], low[v], high[v]))
+        for own, other in ((u, v), (v, u)):
+            if low[other] > 0 or high[other] < 0:
+                narrow(low, high, own, *times(low[w], high[w], 1 / high[other], 1 / low[other]))
 
     def cuts(self, low: Box, high: Box, units: Box) -> Iterator[Cut]:
         _, u, v = self.quantities
@@ -103,6 +117,11 @@ class Mean(Product):
     def enclose(self, low: Box, high: Box) -> tuple[float, float]:
         u, v = self.args
         return self.value(low[u], low[v]), self.value(high[u], high[v])
+
+    def contract(self, low: Box, high: Box) -> None:
+        for (own, other), share in zip((self.args, self.args[::-1]), (self.share, 1 - self.share), strict=True):
+            ends = np.maximum([low[self.result], high[self.result], high[other], low[other]], 0.0)
+            narrow(low, high, own, *((ends[:2] / ends[2:] ** (1 - share)) ** (1 / share)).tolist())
 
     def cuts(self, low: Box, high: Box, units: Box) -> Iterator[Cut]:
         u, v = self.args
@@ -175,6 +194,19 @@ class Unary:
             low[u] = max(low[u], 0.0)
         found = self.value(Interval(np.float64(low[u]), np.float64(high[u])))
         return float(found.lo), float(found.hi)
+
+    def contract(self, low: Box, high: Box) -> None:
+        (u,), ends = self.args, np.array([low[self.result], high[self.result]])
+        if self.name in ("exp", "log"):
+            ends = elementary.apply("log" if self.name == "exp" else "exp", ends)
+        elif self.name == "abs" or (self.name == "pow" and (self.is_clipped or self.exponent % 2 == 0)):
+            ends = np.sort(elementary.raise_to(np.maximum(ends, 0.0), 1 / (self.exponent or 1.0)))
+            ends = ends if low[u] >= 0 else -ends[::-1] if high[u] <= 0 else ends[1] * np.array([-1.0, 1.0])
+        elif self.name == "pow":
+            ends = np.sign(ends) * abs(ends) ** (1 / self.exponent)
+        else:
+            return
+        narrow(low, high, u, *ends.tolist())
 
     def _touching(self, slopes: np.ndarray, low: float, high: float) -> list[np.ndarray]:
         """Where the function may have these slopes. Other places do no harm."""
@@ -252,6 +284,9 @@ class Entropy(Unary):
         low[u] = max(low[u], 0.0)
         values = self.value(np.array([low[u], high[u], min(max(1 / math.e, low[u]), high[u])]))
         return float(values.min()), float(values.max())
+
+    def contract(self, low: Box, high: Box) -> None:
+        narrow(low, high, self.args[0], 0.0, max(high[self.result], math.e))
 
     def _touching(self, slopes: np.ndarray, low: float, high: float) -> list[np.ndarray]:
         return [np.exp(slopes - 1)]

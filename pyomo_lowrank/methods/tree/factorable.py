@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_lowrank.methods import local, paths
 from pyomo_lowrank.methods.level.chain import middle
 from pyomo_lowrank.methods.search import Search
-from pyomo_lowrank.methods.tree.atoms import NO_CUT, Atom
+from pyomo_lowrank.methods.tree.atoms import NO_CUT, Atom, Box
 from pyomo_lowrank.methods.tree.lifting import Lifting
 from pyomo_lowrank.methods.tree.loop import MOST_FAILURES, Branch, Cell, Relaxation, halves
 from pyomo_lowrank.problem import matrices
@@ -41,6 +41,7 @@ class Factorable(Relaxation):
         self.pattern, self.cut_units = program.pattern, np.take(self.units, program.pattern)
         self.objective = self.forms[[lifting.objective]].vectors()[0]
         self.branching = sorted({q for atom in self.atoms for q in atom.branching})
+        self.is_endless = program.exact
         self.anchored: np.ndarray | None = None
         self.reach = 1e15 * np.append(self.units, np.ones(len(self.discrete.forms)))
 
@@ -51,7 +52,8 @@ class Factorable(Relaxation):
                 search.offer(x)
             local.descend(search)
             local.try_rays(search)
-            local.try_poles(search)
+            if self.lifting.low[self.lifting.objective] == -math.inf:
+                local.try_poles(search)
         return self.lifting.low, self.lifting.high
 
     def bound(self, boxes: list[Cell]) -> list[Cell]:
@@ -96,11 +98,22 @@ class Factorable(Relaxation):
         lows, highs = low.tolist(), high.tolist()
         discrete = slice(self.discrete.first, None)
         is_empty = max(lows) == math.inf or min(highs) == -math.inf or (low[discrete] > high[discrete]).any()
-        if is_empty or not self.lifting.factored.propagate(lows, highs):
+        if is_empty or not self._propagate(lows, highs):
             return None
         low[:], high[:] = lows, highs
         table = np.array([cut for atom in self.atoms for cut in atom.cuts(lows, highs, self.units)] or [NO_CUT])
         return self._without_faint_terms(Cuts(table[:, :3], table[:, 3], table[:, 4]), low, high)
+
+    def _propagate(self, low: Box, high: Box) -> bool:
+        """Returns whether anything is left that could beat the best value."""
+        lifting, search = self.lifting, self.search
+        if not lifting.factored.propagate(low, high):
+            return False
+        if not self.is_endless or lifting.convex or search.best == math.inf:
+            return True
+        high[lifting.objective] = min(high[lifting.objective], search.best + search.tolerance)
+        lifting.factored.contract(low, high)
+        return max(low) < math.inf and min(high) > -math.inf and lifting.factored.propagate(low, high)
 
     def _without_faint_terms(self, cuts: Cuts, low: np.ndarray, high: np.ndarray) -> Cuts:
         """A subsolver would overlook such a term, though its quantity may be huge: the sides take its range instead."""

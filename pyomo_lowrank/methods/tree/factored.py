@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.graph import Node
-from pyomo_lowrank.methods.tree.atoms import Atom, Box, Entropy, Mean, Product, Quotient, Unary
+from pyomo_lowrank.methods.tree.atoms import Atom, Box, Entropy, Mean, Product, Quotient, Unary, narrow
 from pyomo_lowrank.problem import matrices
 from pyomo_lowrank.problem.polyhedron import Forms
 
@@ -24,6 +24,18 @@ class Sum(NamedTuple):
         pairs = list(zip(self.args, self.weights, strict=True))
         least = sum((w * (low[q] if w > 0 else high[q]) for q, w in pairs), self.offset)
         return least, sum((w * (high[q] if w > 0 else low[q]) for q, w in pairs), self.offset)
+
+    def contract(self, low: Box, high: Box) -> None:
+        """Narrow the arguments to what the result's range allows."""
+        for sign, limit in ((1.0, high[self.result]), (-1.0, -low[self.result])):
+            pairs = [(q, sign * w) for q, w in zip(self.args, self.weights, strict=True)]
+            least = [w * (low[q] if w > 0 else high[q]) for q, w in pairs]
+            finite = [term for term in least if term > -math.inf]
+            room = limit - sign * self.offset - sum(finite) + 1e-12 * (abs(limit) + sum(map(abs, finite)))
+            for (q, w), own in zip(pairs, least, strict=True):
+                if len(finite) + (own == -math.inf) == len(least):
+                    end = (room + (own if own > -math.inf else 0.0)) / w
+                    narrow(low, high, q, *((-math.inf, end) if w > 0 else (end, math.inf)))
 
     def evaluate(self, y: Box) -> tuple[float, tuple[float, ...]]:
         return y[self.result], self.weights
@@ -120,13 +132,17 @@ class Factored:
         """Narrow each result to what its arguments allow. Returns whether anything is left."""
         for q in range(self.count):
             if q >= len(self.forms):
-                least, most = self.steps[q - len(self.forms)].enclose(low, high)
-                low[q], high[q] = least if least > low[q] else low[q], most if most < high[q] else high[q]
+                narrow(low, high, q, *self.steps[q - len(self.forms)].enclose(low, high))
             if low[q] > high[q]:
                 if low[q] - high[q] > 1e-9 * (abs(low[q]) + abs(high[q])) + 1e-12:
                     return False
                 low[q], high[q] = high[q], low[q]
         return True
+
+    def contract(self, low: Box, high: Box) -> None:
+        """Narrow each argument to what its results allow, which can give an endless range an end."""
+        for step in reversed(self.steps):
+            step.contract(low, high)
 
     def at(self, x: np.ndarray) -> Box:
         """The true values of all quantities."""

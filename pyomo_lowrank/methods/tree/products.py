@@ -16,25 +16,20 @@ from pyomo_lowrank.methods.tree.confinement import Confinement
 from pyomo_lowrank.methods.tree.discrete import Discrete
 from pyomo_lowrank.methods.tree.loop import MOST_FAILURES, WHOLE, Branch, Cell, Relaxation, halves
 from pyomo_lowrank.problem import matrices
-from pyomo_lowrank.problem.polyhedron import Forms, point
-from pyomo_lowrank.problem.underestimators import Secants, Underestimator, eigenvectors, underestimator
+from pyomo_lowrank.problem.polyhedron import Forms, Polyhedron, point
+from pyomo_lowrank.problem.quadratic import Quadratic
+from pyomo_lowrank.problem.underestimators import Secants, Underestimator, eigenvectors
 from pyomo_lowrank.subsolvers.program import Batch, Program, Solution, Status
 
 
-def chosen(search: Search) -> Underestimator:
-    name = search.settings.underestimator
-    return tuned(search) if name == "auto" else underestimator(name, search.problem.base)
-
-
-def tuned(search: Search) -> Secants:
+def tuned(base: Quadratic, region: Polyhedron) -> Secants:
     """u0 with each variable measured against its range."""
-    region = search.problem.region
     widths = region.high - region.low
     finite = widths[np.isfinite(widths) & (widths > 0)]
     typical = float(np.median(finite)) if len(finite) else 1.0
     widths = np.clip(np.where(np.isfinite(widths), widths, typical), 1e-2 * typical, 1e2 * typical)
     identity = matrices.units(np.arange(region.size), region.size)
-    return eigenvectors(search.problem.base, matrices.scaled(identity, widths))
+    return eigenvectors(base, matrices.scaled(identity, widths))
 
 
 class Products(Relaxation):
