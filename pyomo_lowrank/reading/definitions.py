@@ -113,13 +113,18 @@ class Round:
                 found.add(weight * own.values[0], Terms(other.offset, other.columns.tolist(), other.values.tolist()))
         return None if found.is_constant and not found.constant else found
 
-    def _has_plain_sign(self, form: Terms) -> bool:
-        """Whether the variables' bounds keep it away from zero."""
+    def _range(self, form: Terms) -> tuple[float, float]:
+        """By the variables' bounds alone."""
         low = high = form.constant
-        for column, weight in zip(form.columns, form.values, strict=True):
+        for column, weight in zip(form.affine.columns, form.affine.values.tolist(), strict=True):
             ends = [weight * side for side in bounds_of(self.variables[column])]
             low, high = low + min(ends), high + max(ends)
-        return low > 0 or high < 0
+        return low, high
+
+    def _may_vanish(self, form: Terms) -> bool:
+        """Whether the bounds let it be zero, and no further row can prevent that."""
+        low, high = self._range(form)
+        return low <= 0 <= high and all(len(self.rows_of[column]) == 1 for column in form.columns)
 
     # The three ways to find a definition.
 
@@ -133,13 +138,13 @@ class Round:
                 self._equation(row, column)
 
     def _defined_by(self, row: Row, columns: set[int]) -> int | None:
-        """Of those with the fewest links, the first whose factor is plainly not zero, or else the first."""
+        """Of those with the fewest links, the first whose factor may keep away from zero, or else the first."""
         ranked = sorted(columns, key=lambda j: (self._reluctance(j), j not in row.terms.columns, j))
         for _, group in groupby(ranked, key=lambda j: len(self._links(j))):
             first = None
             for column in group:
                 if (coefficient := self._coefficient(row, column)) is not None:
-                    if self._has_plain_sign(coefficient):
+                    if not self._may_vanish(coefficient):
                         return column
                     first = column if first is None else first
             if first is not None:
@@ -200,8 +205,11 @@ class Round:
             if two_sided and not (coefficient.is_constant and (row.is_bound or len(self.mentions[row]) == 1)):
                 return []
             uses_low = down * coefficient.constant > 0 if coefficient.is_constant else math.isfinite(row.low)
-            if math.isfinite(side := row.low if uses_low else row.high):
-                holding.append((row, coefficient, side, down if uses_low else -down))
+            side, sign = (row.low, down) if uses_low else (row.high, -down)
+            if max(sign * end for end in self._range(coefficient)) <= 0:
+                return []
+            if math.isfinite(side):
+                holding.append((row, coefficient, side, sign))
         return holding
 
     # Carrying one out.

@@ -80,6 +80,9 @@ class Domain:
             self._require(condition)
         for nonlinear in self.pending.nonlinear:
             self._restrict(nonlinear)
+        if self.problem.region is not self.given.region or self.changes:
+            for pole in self.problem.poles:
+                self._check_room(pole)
 
     # Graphs from the reader are in terms of the forms as written. `_current` brings one up to date.
 
@@ -218,10 +221,14 @@ class Domain:
             return
         if step := _least_positive_value(vector, self.problem):
             self._add_row(vector, step)
-        elif self.ranges.least(-vector) >= 0:
-            raise Empty
         else:
+            self._check_room(node)
             self.problem = replace(self.problem, poles=(*self.problem.poles, node))
+
+    def _check_room(self, pole: Node) -> None:
+        """No point is left if a pole takes up the whole region."""
+        if pole.is_affine and self.ranges.least(-self._vector(pole)) >= 0:
+            raise Empty
 
     def _nonnegative(self, written: Node, strictly: bool) -> None:
         node = self._current(written)

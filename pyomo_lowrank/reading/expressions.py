@@ -56,7 +56,7 @@ class Reader:
         except (ArithmeticError, TypeError, ValueError):
             pass
         parts = [*identify_mutable_parameters(expression), *identify_variables(expression)]
-        if unset := next((part for part in parts if part(exception=False) is None), None):
+        if (unset := next((part for part in parts if part(exception=False) is None), None)) is not None:
             kind = "fixed variable" if unset.is_variable_type() else "Param"
             raise refusal(self.component, f"uses the {kind} '{unset.name}', which has no value", "Give it a value.")
         raise refusal(self.component, f"holds {brief(expression)}, which is not a real number", CHECK_DATA)

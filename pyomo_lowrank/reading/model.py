@@ -73,6 +73,8 @@ class Reading:
     definitions: list[tuple[Any, Any]]
     has_variables: bool
     """Whether the model uses any, even a fixed one."""
+    constraint_count: int
+    """Of the model as written."""
 
 
 def read(model: Any) -> Reading:
@@ -90,7 +92,7 @@ def _read(model: Any) -> Reading:
     objective, sign = rows.objective.component, rows.sign
     for row in (rows.objective, *(row for row in rows.constraints if not row.terms.is_affine)):
         _check_finite(row, rows)
-    definitions = Definitions(rows)
+    constraint_count, definitions = len(rows.constraints), Definitions(rows)
     definitions.eliminate()
     size, table = max(len(rows.reader.variables), 1), rows.reader.table
     linear = [row for row in rows.constraints if row.terms.is_affine]
@@ -122,6 +124,7 @@ def _read(model: Any) -> Reading:
         factors,
         definitions.expressions,
         rows.reader.has_variables,
+        constraint_count,
     )
 
 

@@ -27,6 +27,8 @@ ADVICE = {
     "Disjunction": "Apply a transformation such as 'gdp.bigm' first.",
     "LogicalConstraint": "Apply the transformation 'core.logical_to_linear' first.",
     "Arc": "Apply the transformation 'network.expand_arcs' first.",
+    "DerivativeVar": "Apply a transformation such as 'dae.finite_difference' first.",
+    "Integral": "Apply a transformation such as 'dae.finite_difference' first.",
 }
 
 
@@ -160,7 +162,7 @@ def _active_components(model: Any) -> dict[type, list[Any]]:
         for ctype in sorted(
             block.collect_ctypes(active=None, descend_into=False), key=lambda c: c.__name__, reverse=True
         ):
-            if not issubclass(ctype, ActiveComponent) or ctype.__name__ in HARMLESS:
+            if ctype.__name__ in HARMLESS or not (issubclass(ctype, ActiveComponent) or ctype.__name__ in ADVICE):
                 continue
             active = list(block.component_data_objects(ctype, active=True, descend_into=False))
             if ctype in found:

@@ -9,7 +9,7 @@ from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
-from pyomo_lowrank.methods import convex, dinkelbach, local, sweep
+from pyomo_lowrank.methods import convex, dinkelbach, local, sweep, ties
 from pyomo_lowrank.methods.level import partition, rank_one, rank_two, tails
 from pyomo_lowrank.methods.ranges import Empty, Ranges, Undecided
 from pyomo_lowrank.methods.search import Outcome, Search, Settings
@@ -21,6 +21,7 @@ from pyomo_lowrank.problem.recognise import largest_ratio, structures
 from pyomo_lowrank.reading import domains
 from pyomo_lowrank.reading.model import Reading
 from pyomo_lowrank.reading.refusals import GENERAL_SOLVER, refusal
+from pyomo_lowrank.solver.log import counted
 from pyomo_lowrank.subsolvers.budget import Stop
 from pyomo_lowrank.subsolvers.routes import Subsolvers
 
@@ -131,6 +132,7 @@ class Dispatcher:
                 reason = search.attempt(partial(plan.run, search))
                 if search.x is not None and plan.method != "direct" and search.best > -math.inf:
                     local.finish(search)
+                ties.seek(search, plan.run)
                 if search.outcome().verdict != "unproved":
                     return
                 self.reason = self.reason if quietly else self.reason or reason
@@ -195,4 +197,4 @@ def described(structure: kinds.Structure, reading: Reading) -> str:
         "substituted variable": len(reading.definitions),
         "ratio constraint": sum(not row.is_bound for _, row in reading.pending.nonlinear),
     }
-    return ", ".join([str(structure), *(f"{n} {name}{'s' * (n > 1)}" for name, n in counts.items() if n)])
+    return ", ".join([str(structure), *(counted(n, name) for name, n in counts.items() if n)])

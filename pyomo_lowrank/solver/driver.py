@@ -12,7 +12,6 @@ from dataclasses import fields
 from typing import Any
 
 import numpy as np
-from pyomo.common.config import ConfigValue
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.core.staleflag import StaleFlagManager
 
@@ -20,6 +19,7 @@ from pyomo_lowrank.methods.search import Outcome, Settings
 from pyomo_lowrank.reading.model import Reading, read
 from pyomo_lowrank.solver.dispatch import Dispatcher, described
 from pyomo_lowrank.solver.log import Log, summary
+from pyomo_lowrank.solver.results import OlsResults
 from pyomo_lowrank.solver.solution import Loader, NoSolution, direction_of, values_of
 from pyomo_lowrank.subsolvers.budget import Budget
 from pyomo_lowrank.subsolvers.routes import Subsolvers
@@ -57,7 +57,7 @@ def solve(model: Any, config: Any, start: float) -> Results:
         outcome = dispatcher.solve() if reading.has_variables else Outcome("unproved", -math.inf, reason=EMPTY)
         values = _values(reading, dispatcher, outcome)
     log.close(outcome)
-    results = Results()
+    results = OlsResults()
     if outcome.x is None or values is None:
         results.solution_loader = NoSolution(model, summary(outcome, reading.sign))
     else:
@@ -95,9 +95,8 @@ def _fill(results: Results, outcome: Outcome, reading: Reading, budget: Budget) 
     extra = results.extra_info
     extra.outcome, extra.structure, extra.method = outcome.verdict, outcome.structure, outcome.method
     extra.subproblems, extra.nodes, extra.message = budget.subproblems, budget.nodes, summary(outcome, reading.sign)
-    extra.declare("direction", ConfigValue()).set_value(
-        None if outcome.direction is None else direction_of(reading, outcome.direction)
-    )
+    extra.direction = None if outcome.direction is None else direction_of(reading, outcome.direction)
+    extra.variables, extra.constraints = len(reading.variables), reading.constraint_count
 
 
 @contextmanager

@@ -18,9 +18,8 @@ class Log:
     def __init__(self, streams: Sequence[TextIO], reading: Reading, budget: Budget) -> None:
         self.streams, self.sign, self.budget = streams, reading.sign, budget
         self.lines: list[str] = []
-        self.write(
-            f"ols {__version__}: {len(reading.variables)} variables, {len(reading.constraints)} linear constraints"
-        )
+        sizes = counted(len(reading.variables), "variable"), counted(reading.constraint_count, "constraint")
+        self.write(f"ols {__version__}: {', '.join(sizes)}")
 
     def write(self, line: str) -> None:
         self.lines.append(line)
@@ -42,8 +41,12 @@ class Log:
     def close(self, outcome: Outcome) -> None:
         self.row(outcome)
         retried = f", {self.budget.retries} tried again another way" * bool(self.budget.retries)
-        work = f"{self.budget.subproblems} subproblems{retried}, {self.budget.elapsed:.2f} s"
+        work = f"{counted(self.budget.subproblems, 'subproblem')}{retried}, {self.budget.elapsed:.2f} s"
         self.write(f"{summary(outcome, self.sign)} ({work})")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 def summary(outcome: Outcome, sign: float) -> str:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+import pickle
+import sys
 from collections.abc import Mapping
 from typing import Any
 
-from pyomo.common.config import Bool, ConfigDict, ConfigValue, In, NonNegativeFloat, NonNegativeInt
+from pyomo.common.config import Bool, ConfigDict, ConfigValue, In, NonNegativeInt
 from pyomo.contrib.solver.common.config import BranchAndBoundConfig
 
 UNDERESTIMATORS = [f"u{k}" for k in range(8)]
@@ -17,6 +20,18 @@ def _share(value: Any) -> float:
     return float(value)
 
 
+def _nonnegative(value: Any) -> float:
+    if not float(value) >= 0:
+        raise ValueError(f"expected a number that is not negative, got {value}")
+    return float(value)
+
+
+def _gap(value: Any) -> float:
+    if math.isinf(_nonnegative(value)):
+        raise ValueError(f"expected a finite number, got {value}")
+    return float(value)
+
+
 class Subsolver:
     """Holds a solver instance. Pyomo would call or copy a bare one as the default of a derived configuration."""
 
@@ -25,6 +40,14 @@ class Subsolver:
 
     def __deepcopy__(self, memo: dict) -> Subsolver:
         return self
+
+    def __reduce__(self) -> tuple:
+        """A solver that has run may not pickle, and then its name stands for it."""
+        try:
+            pickle.dumps(self.solver)
+        except (AttributeError, TypeError, pickle.PicklingError):
+            return str, (self.solver.name,)
+        return Subsolver, (self.solver,)
 
     def __repr__(self) -> str:
         return repr(self.solver)
@@ -62,7 +85,18 @@ class OlsConfig(BranchAndBoundConfig):
             self.declare(name, ConfigValue(default, domain, description))
         self.get("rel_gap").set_default_value(1e-6)
         self.get("rel_gap").reset()
-        self.get("rel_gap").set_domain(NonNegativeFloat)
+        for name, domain in (("rel_gap", _share), ("abs_gap", _gap), ("time_limit", _nonnegative)):
+            self.get(name).set_domain(domain)  # Pyomo's own domains let NaN pass
+
+    def __reduce__(self) -> tuple:
+        """Pyomo's own way fails on options that have not been read yet. Of the streams, only the screen travels."""
+        values = {name: value for name, value in self.items() if name not in ("tee", "solver_options")}
+        return _restored, (values | {"tee": sys.stdout in self.tee, "solver_options": self.solver_options.value()},)
+
+
+def _restored(options: dict[str, Any]) -> OlsConfig:
+    apply(config := OlsConfig(), options)
+    return config
 
 
 def apply(config: ConfigDict, options: Mapping[str, Any]) -> None:
@@ -70,4 +104,4 @@ def apply(config: ConfigDict, options: Mapping[str, Any]) -> None:
         if name not in config:
             known = ", ".join(sorted([*OPTIONS, "rel_gap", "abs_gap", "time_limit"]))
             raise ValueError(f"'{name}' is not an option of ols. The options are: {known}.")
-        config[name] = value
+        config[name] = OPTIONS[name][1] if value is None and name in OPTIONS else value

@@ -8,6 +8,7 @@ import shlex
 import time
 from collections.abc import Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from pyomo.common.collections import Bunch
@@ -16,12 +17,11 @@ from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, 
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
-from pyomo.core.expr.symbol_map import SymbolMap
-from pyomo.opt import SolutionStatus as ClassicSolutionStatus
-from pyomo.opt import SolverResults, SolverStatus
+from pyomo.opt import SolverResults
 
 from pyomo_lowrank._version import __version__
 from pyomo_lowrank.solver import options as known
+from pyomo_lowrank.solver.results import complete, fill, record
 
 
 class Ols(SolverBase):
@@ -29,19 +29,8 @@ class Ols(SolverBase):
 
     CONFIG = known.OlsConfig()
 
-    def __init__(self, **options: Any) -> None:
-        name = {"name": options.pop("name")} if "name" in options else {}
-        SolverBase.__init__(self, **name)
-        known.apply(self.config, options)
-
-    def __reduce__(self) -> tuple:
-        return (
-            type(self),
-            (),
-            {item.name(): item.value() for item in self.config.user_values() if item.name() in self.config},
-        )
-
-    def __setstate__(self, options: dict[str, Any]) -> None:
+    def __init__(self, name: str = "ols", **options: Any) -> None:
+        SolverBase.__init__(self, name=name)
         known.apply(self.config, options)
 
     def available(self) -> Availability:
@@ -81,25 +70,21 @@ class Ols(SolverBase):
 class ClassicOls(LegacySolverWrapper, Ols):
     """The interface of `pyomo.environ.SolverFactory`. An infeasible or unbounded model is a result, not an error."""
 
-    def __init__(self, options: Mapping[str, Any] | None = None, solver_io: str | None = None, **more: Any) -> None:
-        Ols.__init__(self, **more)
-        self.__dict__.update(options=Bunch(), _capabilities=LegacySolverWrapper._all_true())
-        self.set_options(options or {})
+    def __init__(self, options: Mapping[str, Any] | None = None, name: str = "ols", **more: Any) -> None:
+        """The options are checked by `solve`, as Pyomo's factory would swallow an error raised here."""
+        Ols.__init__(self, name=name)
+        self.options, self._capabilities = more, LegacySolverWrapper._all_true()
+        self.options.update(options or {})
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "options":
-            value = Bunch(**dict(value))
-        object.__setattr__(self, name, value)
+        object.__setattr__(self, name, Bunch(**_parsed(value)) if name == "options" else value)
 
     def __reduce__(self) -> tuple:
-        return type(self), (dict(self.options),), Ols.__reduce__(self)[2]
+        return type(self), (), {"name": self.name, "config": self.config, "options": self.options}
 
     def set_options(self, options: str | Mapping[str, Any]) -> None:
         """Also from a string such as "method=sweep rel_gap=1e-8", as `pyomo solve --solver-options` passes."""
-        options = _parsed(options)
-        if options:
-            known.apply(self.config(), options)
-            self.options.update(options)
+        self.options.update(_parsed(options))
 
     def warm_start_capable(self) -> bool:
         return False
@@ -110,31 +95,36 @@ class ClassicOls(LegacySolverWrapper, Ols):
         *,
         options: str | Mapping[str, Any] | None = None,
         options_string: str = "",
-        timelimit: float | None = None,
         logfile: str | None = None,
         **keywords: Any,
     ) -> SolverResults:
-        call = {name: value for name, value in keywords.items() if name not in WITHOUT_EFFECT}
-        call |= {} if timelimit is None else {"time_limit": timelimit}
-        results = self._run(model, self.options, _parsed(options_string), _parsed(options or {}), call)
-        config, found = results.solver_config, results.solution_status is not SolutionStatus.noSolution
+        layers = [_translated(layer) for layer in (self.options, options_string, options or {}, keywords)]
+        results = self._run(model, *layers)
+        loader, found = results.solution_loader, results.solution_status is not SolutionStatus.noSolution
         if logfile:
-            with open(logfile, "w", encoding="utf-8") as file:
-                file.write(results.solver_log)
-        if call.get("raise_exception_on_nonoptimal_result") and results.solution_status is not SolutionStatus.optimal:
+            Path(logfile).write_text(results.solver_log, encoding="utf-8")
+        if keywords.get("raise_exception_on_nonoptimal_result") and results.extra_info.outcome != "optimal":
             raise NoOptimalSolutionError(f"ols ended with {results.extra_info.message}.")
         classic, solution = self._map_results(model, results)
-        _complete(classic, results)
-        classic._smap_id = None
-        if found and config.load_solutions:
-            results.solution_loader.load_solution()
+        complete(classic, results)
+        if results.solver_config.load_solutions:
+            if found:
+                loader.load_solution()
+            record(model, solution, loader)
         elif found:
-            _attach(classic, solution, model, results.solution_loader)
+            classic._smap = fill(solution, model, loader)
+            classic.solution.insert(solution)
         return classic
 
 
 WITHOUT_EFFECT = ("suffixes", "warmstart", "keepfiles", "solnfile", "report_timing", "solver_io", "file_determinism")
 """Keywords of the classic interface that concern files or starting points, of which this solver has none."""
+
+
+def _translated(options: str | Mapping[str, Any]) -> dict[str, Any]:
+    """Classic options as those of the new interface."""
+    kept = {name: value for name, value in _parsed(options).items() if name not in WITHOUT_EFFECT}
+    return kept if (seconds := kept.pop("timelimit", None)) is None else kept | {"time_limit": seconds}
 
 
 def _parsed(options: str | Mapping[str, Any]) -> dict[str, Any]:
@@ -149,38 +139,6 @@ def _parsed(options: str | Mapping[str, Any]) -> dict[str, Any]:
         with suppress(ValueError, SyntaxError):
             parsed[name] = ast.literal_eval(parsed_value)
     return parsed
-
-
-def _complete(classic: SolverResults, results: Results) -> None:
-    """Add our fields. A status must be one that `load_from` accepts wherever there is a point."""
-    solver, extra = classic.solver, results.extra_info
-    for name in ("outcome", "structure", "method", "subproblems", "nodes", "direction"):
-        solver.declare(name)
-        setattr(solver, name, extra[name])
-    solver.name, solver.termination_message = "ols", extra.message
-    solver.wallclock_time = results.timing_info.wall_time
-    if solver.status in (SolverStatus.error, SolverStatus.unknown):
-        solver.status = SolverStatus.warning
-
-
-def _attach(classic: SolverResults, solution: Any, model: Any, loader: Any) -> None:
-    """Put the solution into the results, for `model.solutions.load_from`."""
-    symbols = SymbolMap()
-    for index, (variable, value) in enumerate(loader.get_vars().items()):
-        symbols.addSymbol(variable, f"x{index}")
-        solution.variable[f"x{index}"] = {"Value": value}
-    wanted = {name for name in ("dual", "rc") if getattr(model.component(name), "import_enabled", bool)()}
-    if "dual" in wanted and loader.has_multipliers:
-        for index, (constraint, value) in enumerate(loader.get_duals().items()):
-            symbols.addSymbol(constraint, f"c{index}")
-            solution.constraint[f"c{index}"] = {"Dual": value}
-    if "rc" in wanted and loader.has_multipliers:
-        for variable, value in loader.get_reduced_costs().items():
-            solution.variable[symbols.byObject[id(variable)]]["Rc"] = value
-    if solution.status in (ClassicSolutionStatus.error, ClassicSolutionStatus.unknown):
-        solution.status = ClassicSolutionStatus.feasible
-    classic.solution.insert(solution)
-    classic._smap = symbols
 
 
 SolverFactory.register("ols", doc="Global optima of low-rank nonconvex objectives")(Ols, ClassicOls)
