@@ -29,6 +29,7 @@ class Excess:
     def __init__(self, search: Search, structure: LargestRatio) -> None:
         self.tops, self.bottoms = (Forms.of(parts) for parts in zip(*structure.ratios, strict=True))
         region, count, curved = search.problem.region, len(self.tops), structure.curved
+        self.sizes = abs(self.bottoms.vectors()).max(axis=1)
         program = Program(region, Forms.none(region.size), integers=search.problem.integers)
         if curved:
             program = replace(program, hessian=curved.hessian, squares=curved.squares)
@@ -60,11 +61,15 @@ def solve(search: Search, structure: LargestRatio) -> float:
     for _ in range(STEPS):
         weights = np.where((own := excess.bottoms(x)) > 0, own, 1.0)
         found = excess.solve(value - offset, weights, 0.1 * search.tolerance_at(value, x) * (lowest / weights).min())
+        noise = 1e-4 * search.tolerance * bool(search.problem.poles)
+        if noise and found.bound >= -noise and (weights > 100 * excess.sizes).any():
+            # Beside a pole no shortfall but zero is a proof, and the weights of a far point would make any look so.
+            found = excess.solve(value - offset, weights := excess.sizes, 0.0)
         if found.status is Status.INFEASIBLE:
             return math.inf
         if not offer_solution(search, found):
             break
-        shortfall = min(found.bound, 0.0) * (not search.problem.poles or found.bound < -1e-4 * search.tolerance)
+        shortfall = found.bound if found.bound < -noise else 0.0
         search.raise_floor(value + (shortfall * (weights / lowest).max() if shortfall else 0.0))
         if search.floor >= search.goal(search.best):
             if search.limit:  # a point may attain it

@@ -123,8 +123,11 @@ class Search:
 
     def _local_scale(self, x: np.ndarray) -> float:
         """How much the objective changes when a variable moves by a tenth of its value, or of a step if it is zero."""
-        steps = self.problem.steps
-        return self.problem.variation(x, 0.1 * np.where(abs(x) > 1e-5 * steps, abs(x), steps))
+        problem = self.problem
+        steps = 0.1 * np.where(abs(x) > 1e-5 * problem.steps, abs(x), problem.steps)
+        steps = np.minimum(steps, np.maximum(problem.region.high - problem.region.low, 0.0))
+        steps[problem.integers] = np.minimum(steps[problem.integers], 1.0)
+        return problem.variation(x, steps)
 
     @property
     def cutoff(self) -> float:
@@ -144,9 +147,7 @@ class Search:
     def checked(self, x: np.ndarray) -> tuple[np.ndarray, float]:
         """The point with its rounding errors removed, and its value, which is NaN unless it is feasible."""
         problem = self.problem
-        x = problem.region.settle(x)
-        if len(problem.integers):
-            x[problem.integers] = x[problem.integers].round()
+        x = problem.settle(x)
         return x, problem.value(x) if problem.region.contains(x) and problem.admits(x) else math.nan
 
     def offer(self, x: np.ndarray) -> float:

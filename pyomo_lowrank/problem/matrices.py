@@ -118,3 +118,10 @@ def each_times(rows: np.ndarray, matrix: Matrix) -> np.ndarray:
     if rows.ndim == 2 and isinstance(matrix, np.ndarray) and len(rows) * matrix.size > 200_000:
         return (rows[:, None] @ matrix)[:, 0]
     return rows @ matrix
+
+
+def largest_by(groups: np.ndarray, sizes: np.ndarray, count: int = 0) -> np.ndarray:
+    """The largest size in each of at least so many numbered groups, such as the rows of some entries."""
+    largest = np.zeros(max(count, groups.max(initial=0) + 1))
+    np.maximum.at(largest, groups, sizes)
+    return largest

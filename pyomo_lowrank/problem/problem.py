@@ -101,6 +101,17 @@ class Problem:
 
         return objective
 
+    def settle(self, x: np.ndarray) -> np.ndarray:
+        """The point with whole integers, and with zero for each variable that is a negligible member of a group."""
+        x = self.region.settle(x)
+        x[self.integers] = x[self.integers].round()
+        for group in self.exclusive:
+            members, columns, _ = matrices.entries(group.matrix)
+            alone = (np.bincount(members, minlength=len(group)) == 1) & (group.offset == 0)
+            columns = columns[(alone & (abs(group(x)) <= NEGLIGIBLE))[members]]
+            x[columns] = np.clip(0.0, self.region.low[columns], self.region.high[columns])
+        return x
+
     def admits(self, x: np.ndarray) -> bool:
         """Whether a point of the region keeps the exclusive groups and the restrictions."""
         if any(np.sort(abs(group(x)))[-2] > NEGLIGIBLE for group in self.exclusive):
@@ -124,8 +135,8 @@ class Problem:
             changes += abs(self.base(x + steps) + self.base(x - steps) - 2 * self.base(x)) / len(x)
         if not self.outer.is_constant:
             forms, columns, sizes = self._entries
-            moves, most = sizes * steps[columns], np.zeros(len(self.forms))
-            np.maximum.at(most, forms, moves)
+            moves = sizes * steps[columns]
+            most = matrices.largest_by(forms, moves, len(self.forms))
             np.minimum.at(fewest := most.copy(), forms, np.where(moves > 0, moves, np.inf))
             both = [most, fewest] if (fewest < 0.01 * most).any() else [most]
             changes = np.append(changes, [self._outer_change(self.forms(x), own) for own in both])

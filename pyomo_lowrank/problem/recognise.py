@@ -44,7 +44,7 @@ def structures(problem: Problem) -> Iterator[Structure]:
     if quadratic:
         yield Multiplicative(len(problem.base.difference[1]))
     else:
-        yield General(len({index for node in problem.graphs for index in node.variables}))
+        yield General(len({index for node in problem.graphs for index in node.variables}), not problem.base.is_affine)
 
 
 def _of_low_rank(problem: Problem) -> Iterator[RankOne | RankTwo | RankThree]:

@@ -11,9 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_lowrank.problem import matrices
+from pyomo_lowrank.problem import big_m, matrices
 from pyomo_lowrank.problem.polyhedron import Forms, Polyhedron
 from pyomo_lowrank.problem.problem import Problem
+from pyomo_lowrank.problem.quadratic import Quadratic
 
 NOISE = 1e-14
 LOOSE = 100.0
@@ -34,7 +35,8 @@ def column_units(problem: Problem) -> np.ndarray:
     if base.hessian is not None:
         blocks.append(Forms(np.sqrt(abs(base.hessian.diagonal()))[None], np.zeros(1)))
     rows, columns, values = matrices.entries(Forms.join(blocks).homogeneous().matrix)
-    rows, columns, values = _without_noise(rows, columns, abs(values))
+    telling = ~big_m.is_big(rows, columns, abs(values), problem.integers)
+    rows, columns, values = _without_noise(rows[telling], columns[telling], abs(values[telling]))
     # The constant column has unit one, as do integer variables.
     logs = _least_squares(rows, columns, np.log2(values), size + 1, np.append(problem.integers, size))[:size]
     return np.exp2(logs.round()) if abs(logs).max(initial=0.0) > HARMLESS else np.ones(size)
@@ -44,10 +46,9 @@ def _without_noise(rows: np.ndarray, columns: np.ndarray, sizes: np.ndarray) -> 
     """An entry that is mere rounding beside both its row and its column says nothing about units."""
     if not len(sizes) or sizes.min() > NOISE * sizes.max():
         return rows, columns, sizes
-    in_row, in_column = np.zeros(rows.max() + 1), np.zeros(columns.max() + 1)
-    np.maximum.at(in_row, rows, sizes)
-    np.maximum.at(in_column, columns, sizes)
-    kept = sizes > NOISE * np.minimum(in_row[rows], in_column[columns])
+    kept = sizes > NOISE * np.minimum(
+        matrices.largest_by(rows, sizes)[rows], matrices.largest_by(columns, sizes)[columns]
+    )
     return rows[kept], columns[kept], sizes[kept]
 
 
@@ -86,7 +87,12 @@ def scale(problem: Problem, units: np.ndarray) -> tuple[Problem, np.ndarray]:
 
     def levelled(forms: Forms) -> tuple[Forms, np.ndarray]:
         forms = forms.scaled(np.ones(len(forms)), units)
-        factors = 1 / matrices.power_of_two(matrices.row_sizes(forms.matrix))
+        sizes = matrices.row_sizes(forms.matrix)
+        if len(problem.integers) and len(forms):  # a big M must not loosen the tolerance on the rest of its row
+            rows, columns, values = matrices.entries(forms.matrix)
+            own = abs(values) * ~big_m.is_big(rows, columns, abs(values), problem.integers)
+            sizes = np.maximum(matrices.largest_by(rows, own, len(forms)), 1e-9 * sizes)
+        factors = 1 / matrices.power_of_two(sizes)
         return forms.scaled(factors), factors
 
     rows, factors = levelled(region.rows)
@@ -101,3 +107,29 @@ def scale(problem: Problem, units: np.ndarray) -> tuple[Problem, np.ndarray]:
         steps=np.minimum(1.0, 1 / units),
     )
     return scaled, factors
+
+
+def centred(problem: Problem) -> tuple[Problem, np.ndarray]:
+    """The problem in x − origin, and the origin: the corner of the box nearest to zero, where that is far off."""
+    region, base = problem.region, problem.base
+    origin = np.clip(0.0, region.low, region.high)
+    origin = np.where(
+        np.isfinite(origin) & (abs(origin) > np.minimum(1e3, 30 * (region.high - region.low))), origin, 0.0
+    )
+    if not (origin * (region.low < region.high)).any():
+        return problem, np.zeros(region.size)
+
+    def moved(forms: Forms) -> Forms:
+        values = forms(origin)
+        return Forms(forms.matrix, values * (abs(values) > 1e-15 * (forms.magnitudes @ abs(origin))))
+
+    row_low, row_high = (-moved(Forms(region.matrix, -side)).offset for side in (region.row_low, region.row_high))
+    own = replace(base, left=Forms.none(region.size), right=Forms.none(region.size))
+    problem = replace(
+        problem,
+        region=Polyhedron(region.matrix, row_low, row_high, region.low - origin, region.high - origin),
+        base=Quadratic(own.gradient(origin), own(origin), base.hessian, moved(base.left), moved(base.right)),
+        forms=moved(problem.forms),
+        exclusive=tuple(map(moved, problem.exclusive)),
+    )
+    return problem, origin

@@ -126,12 +126,13 @@ class Multiplicative:
 
 @dataclass(frozen=True, eq=False)
 class General:
-    """Any supported function of so many forms."""
+    """Any supported function of so many forms, and perhaps a quadratic."""
 
     forms: int
+    quadratic: bool
 
     def __str__(self) -> str:
-        return f"a general function of {self.forms} affine form{'s' * (self.forms != 1)}"
+        return f"a general function of {self.forms} affine form{'s' * (self.forms != 1)}{' + a quadratic' * self.quadratic}"
 
 
 Structure = ConvexProgram | RankOne | RankTwo | RankThree | LargestRatio | Sharpe | Multiplicative | General

@@ -13,7 +13,7 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.graph import Node
 from pyomo_lowrank.errors import UnsupportedModelError
-from pyomo_lowrank.problem import matrices, scaling
+from pyomo_lowrank.problem import big_m, matrices, scaling
 from pyomo_lowrank.problem.polyhedron import Forms, Polyhedron
 from pyomo_lowrank.problem.problem import Problem, Restriction
 from pyomo_lowrank.reading.definitions import Definitions, Division, is_orthogonality
@@ -60,10 +60,11 @@ class Pending:
 @dataclass
 class Reading:
     problem: Problem
-    """A minimisation in the variables x/units."""
+    """A minimisation in the variables (x − origin)/units."""
     pending: Pending
     variables: list[Any]
     units: np.ndarray
+    origin: np.ndarray
     objective: Any
     sign: float
     """The model's objective is this times the problem's."""
@@ -77,29 +78,30 @@ class Reading:
     """Of the model as written."""
 
 
-def read(model: Any) -> Reading:
+def read(model: Any, centred: bool = False) -> Reading:
+    """The origin is zero unless `centred` lets it move to the region."""
     try:
         with PauseGC(), np.errstate(all="ignore"):
-            return _read(model)
+            return _read(model, centred)
     except RecursionError:
         raise UnsupportedModelError(
             f"The model '{model.name}' has an expression that is nested too deeply. Write it as a flat sum."
         ) from None
 
 
-def _read(model: Any) -> Reading:
+def _read(model: Any, centred: bool) -> Reading:
     rows = Rows(model)
     objective, sign = rows.objective.component, rows.sign
     for row in (rows.objective, *(row for row in rows.constraints if not row.terms.is_affine)):
         _check_finite(row, rows)
     constraint_count, definitions = len(rows.constraints), Definitions(rows)
-    definitions.eliminate()
+    defined = definitions.eliminate()
     size, table = max(len(rows.reader.variables), 1), rows.reader.table
     linear = [row for row in rows.constraints if row.terms.is_affine]
     pending, outer = _pending(rows, definitions), graph.times(sign, table.nonlinear(rows.objective.terms))
     offset = graph.summands(outer)[0]
     base = rows.objective.terms.quadratic(size).scaled(sign, np.ones(size))
-    low, high, integers = columns_of(rows.reader.variables, {id(variable) for variable, _ in definitions.expressions})
+    low, high, integers = columns_of(rows.reader.variables, {id(variable) for variable, _ in defined})
     problem = Problem(
         Polyhedron(*_matrix(linear, size), low, high),
         replace(base, constant=base.constant + offset),
@@ -110,6 +112,8 @@ def _read(model: Any) -> Reading:
         floor=definitions.floor,
         level=_declared_level(objective, rows, size),
     )
+    problem = replace(problem, region=big_m.tightened(problem.region, integers))
+    problem, origin = scaling.centred(problem) if centred else (problem, np.zeros(size))
     units = scaling.column_units(problem)
     problem, factors = scaling.scale(problem, units)
     components = [row.component for row in linear]
@@ -118,11 +122,12 @@ def _read(model: Any) -> Reading:
         pending,
         rows.reader.variables,
         units,
+        origin,
         objective,
         sign,
         components,
         factors,
-        definitions.expressions,
+        defined,
         rows.reader.has_variables,
         constraint_count,
     )

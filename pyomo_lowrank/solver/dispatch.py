@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
-from pyomo_lowrank.methods import convex, dinkelbach, local, sweep, ties
+from pyomo_lowrank.methods import convex, dinkelbach, local, loose, sweep, ties
 from pyomo_lowrank.methods.level import partition, rank_one, rank_two, tails
 from pyomo_lowrank.methods.ranges import Empty, Ranges, Undecided
 from pyomo_lowrank.methods.search import Outcome, Search, Settings
@@ -22,7 +23,7 @@ from pyomo_lowrank.reading import domains
 from pyomo_lowrank.reading.model import Reading
 from pyomo_lowrank.reading.refusals import GENERAL_SOLVER, refusal
 from pyomo_lowrank.solver.log import counted
-from pyomo_lowrank.subsolvers.budget import Stop
+from pyomo_lowrank.subsolvers.budget import Limit, Stop
 from pyomo_lowrank.subsolvers.routes import Subsolvers
 
 MOST_DIRECTIONS = 200
@@ -102,6 +103,8 @@ class Dispatcher:
         if best.verdict != "unbounded" and any(o.verdict == "unproved" and o.bound < best.bound for o in outcomes):
             best.verdict = "unproved"
         best.bound = min(outcome.bound for outcome in outcomes)
+        if best.verdict == "not_attained" and self.reason in get_args(Limit):  # a point may yet tie with it
+            best.verdict = "unproved"
         if best.verdict == "unproved":
             best.reason = self.reason or "rounding errors kept the gap from closing"
         if self.plan:
@@ -109,18 +112,16 @@ class Dispatcher:
         return best
 
     def _run_restricted(self, search: Search, quietly: bool = False) -> None:
-        """Restrictions seldom bind, so try without them first."""
+        """Restrictions and far bounds seldom bind, so try without them first."""
         if search.problem.restrictions:
             free = Search(replace(search.problem, restrictions=()), search.ranges, search.settings)
-            try:
-                self._run(free, quietly)
-            finally:
-                search.raise_floor(free.bound)
-                if free.x is not None:
-                    search.offer(free.x)
-            if search.outcome().verdict != "unproved":
-                return
-        self._run(search, quietly)
+            with _relaxing(search, free):
+                self._run_restricted(free, quietly)
+        elif wider := loose.without_far_bounds(search):
+            with _relaxing(search, wider), search.budget.at_most(loose.MOST_NODES):
+                self._run(wider, quietly)
+        if search.outcome().verdict == "unproved":
+            self._run(search, quietly)
 
     def _run(self, search: Search, quietly: bool = True) -> None:
         """Try the plans in turn until one gives a proof."""
@@ -161,6 +162,19 @@ class Dispatcher:
             cause = f"has {structure.directions} nonconvex directions, and the tree takes at most {MOST_DIRECTIONS}"
             raise refusal(self.reading.objective, f"{cause}, as its work grows exponentially with their number")
         return choice.solve(search, self._run)
+
+
+@contextmanager
+def _relaxing(search: Search, relaxed: Search) -> Iterator[None]:
+    """However the block ends, the search gets the relaxation's bound, and its point if that is feasible."""
+    search.running_bound = lambda: relaxed.bound
+    try:
+        yield
+    finally:
+        search.running_bound = lambda: -math.inf
+        search.raise_floor(relaxed.bound)
+        if relaxed.x is not None:
+            search.offer(relaxed.x)
 
 
 def _continuous_plans(first: kinds.Structure, rest: Iterator[kinds.Structure], method: str) -> Iterator[Plan]:

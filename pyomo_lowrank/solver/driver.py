@@ -47,7 +47,7 @@ def prepare(config: Any, start: float | None = None) -> tuple[Subsolvers, Settin
 
 def solve(model: Any, config: Any, start: float) -> Results:
     subsolvers, settings = prepare(config, start)
-    budget, reading = subsolvers.budget, read(model)
+    budget, reading = subsolvers.budget, read(model, centred=True)
     StaleFlagManager.mark_all_as_stale()
     log, dispatcher = Log(config.tee, reading, budget), Dispatcher(reading, subsolvers, settings, config.method)
     dispatcher.announce = lambda plan: log.plan(described(plan.structure, reading), plan.method)

@@ -56,7 +56,7 @@ def _assigned(variables: Sequence[Any], values: Sequence[float]) -> Iterator[Non
 
 def values_of(reading: Reading, x: np.ndarray) -> list[float] | None:
     """The value of each variable, or None if Pyomo cannot evaluate the model there, as at the root of −1e-17."""
-    values = (x * reading.units + 0.0).tolist()
+    values = (x * reading.units + reading.origin).tolist()
     if not reading.definitions and not any(condition.kind == "nonnegative" for condition in reading.pending.conditions):
         return values
     with _assigned(reading.variables, values):

@@ -80,7 +80,8 @@ class Daqp:
         if flag <= 0:
             self.multipliers = 0 * self.multipliers
             return Answer(Status.INFEASIBLE if flag == INFEASIBLE else Status.FAILED)
-        self.model, self.multipliers = model, info["lam"]
+        # Proximal steps start from the last solution, and do not find their way back from one far along a ray.
+        self.model, self.multipliers = model if x @ x < 1e14 else None, info["lam"]
         return Answer(Status.OPTIMAL, x, -self.multipliers[self.size :])
 
     def _sense(self, query: Query, equal: np.ndarray) -> np.ndarray:

@@ -74,7 +74,8 @@ class Side(Span):
             return None
         normal = self.sign * np.array([self.step[1], -self.step[0]])
         new = _vertex(self.image, normal)
-        if normal @ (self.start.place - new.place) <= 1e-12 * (abs(normal) @ abs(self.corners).max(axis=0)):
+        near = min(self.start.place, self.end.place, key=lambda place: abs(normal) @ abs(place))
+        if normal @ (near - new.place) <= 1e-12 * (abs(normal) @ (abs(near) + abs(new.place))):
             return [Side(self.image, self.sign, self.start, self.end, is_edge=True)]
         return [Side(self.image, self.sign, self.start, new), Side(self.image, self.sign, new, self.end)]
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pyomo_lowrank.calculus import elementary
-from pyomo_lowrank.calculus.intervals import Interval
+from pyomo_lowrank.calculus.intervals import HUGE, Interval
 
 Box = list[float]
 Cut = tuple[float, float, float, float, float]
@@ -28,7 +28,8 @@ def times(a: float, b: float, c: float, d: float) -> tuple[float, float]:
 
 
 def narrow(low: Box, high: Box, q: int, least: float, most: float) -> None:
-    """An end that is NaN changes nothing."""
+    """An end that is NaN changes nothing, and one that has overflowed does not make the range empty."""
+    least, most = HUGE if least > HUGE else least, -HUGE if most < -HUGE else most
     low[q], high[q] = least if least > low[q] else low[q], most if most < high[q] else high[q]
 
 

@@ -32,8 +32,11 @@ class Discrete:
     def holds(self, y: np.ndarray) -> np.ndarray:
         """For values of the forms, one set to a row, whether they are feasible."""
         whole = y[:, self.integers]
-        seconds = [np.sort(abs(y[:, group]), axis=1)[:, -2:-1] for group in self.groups]
-        return np.hstack([abs(whole - whole.round()), *seconds]).max(axis=1, initial=0.0) <= NEGLIGIBLE
+        return (abs(whole - whole.round()).max(axis=1, initial=0.0) <= NEGLIGIBLE) & ~self.breaks_group(y)
+
+    def breaks_group(self, y: np.ndarray) -> np.ndarray:
+        seconds = [np.sort(abs(y[:, group]), axis=1)[:, -2] for group in self.groups]
+        return np.max([np.zeros(len(y)), *seconds], axis=0) > NEGLIGIBLE
 
     def violated(self, y: np.ndarray) -> tuple[Branch, ...]:
         """Branches that cut off these values of the forms, the nearer child last; none if they are feasible."""

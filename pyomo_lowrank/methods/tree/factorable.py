@@ -35,8 +35,12 @@ class Factorable(Relaxation):
     def __init__(self, search: Search) -> None:
         self.search, self.size = search, search.problem.region.size
         self.lifting = lifting = Lifting(search)
-        self.atoms, self.discrete, self.units = lifting.factored.atoms, lifting.discrete, lifting.units
-        program = lifting.program()
+        if not search.problem.is_discrete:
+            for x in [paths.inside(search)[:-1], *search.ranges.points]:
+                search.offer(x)
+            local.descend(search)
+        self.atoms, self.discrete, self.units = lifting.factored.atoms, lifting.discrete, lifting.units()
+        program = lifting.program(self.units)
         self.forms, self.subproblem = program.forms, search.subsolvers.load(program)
         self.pattern, self.cut_units = program.pattern, np.take(self.units, program.pattern)
         self.objective = self.forms[[lifting.objective]].vectors()[0]
@@ -48,9 +52,6 @@ class Factorable(Relaxation):
     def root(self) -> tuple[np.ndarray, np.ndarray]:
         search = self.search
         if not search.problem.is_discrete:
-            for x in [paths.inside(search)[:-1], *search.ranges.points]:
-                search.offer(x)
-            local.descend(search)
             local.try_rays(search)
             if self.lifting.low[self.lifting.objective] == -math.inf:
                 local.try_poles(search)
@@ -83,7 +84,7 @@ class Factorable(Relaxation):
                 break
             if not self._refine(errors, found.forms) and (discrete or not self._narrow(cuts, low, high, found.forms)):
                 break
-        if discrete and sum(error for error, _ in errors) < room / 2:
+        if discrete and (sum(error for error, _ in errors) < room / 2 or room < 1e3 * search.tolerance):
             return Cell(bound, low, high, discrete)
         return Cell(bound, low, high, self._branches(errors, found.forms, low, high) or discrete)
 
@@ -113,7 +114,7 @@ class Factorable(Relaxation):
             return True
         high[lifting.objective] = min(high[lifting.objective], search.best + search.tolerance)
         lifting.factored.contract(low, high)
-        return max(low) < math.inf and min(high) > -math.inf and lifting.factored.propagate(low, high)
+        return lifting.factored.propagate(low, high)
 
     def _without_faint_terms(self, cuts: Cuts, low: np.ndarray, high: np.ndarray) -> Cuts:
         """A subsolver would overlook such a term, though its quantity may be huge: the sides take its range instead."""

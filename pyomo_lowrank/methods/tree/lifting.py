@@ -44,7 +44,6 @@ class Lifting:
         self.restricted = [self.factored.quantity(root) for root in roots[1:]]
         self.discrete = Discrete(problem, self.factored.count)
         self.low, self.high = self._box(low.tolist(), high.tolist())
-        self.units = self._units()
 
     def _ranges(self, forms: Forms, roots: list[Node]) -> tuple[np.ndarray, np.ndarray]:
         """Only the forms inside nonlinear operations are worth two subproblems each."""
@@ -69,19 +68,26 @@ class Lifting:
         factored.propagate(low, high)
         return np.array(low), np.array(high)
 
-    def _units(self) -> Box:
-        """The size of each quantity at a typical point, as the ends of a range may be extreme."""
+    def units(self) -> Box:
+        """The size of each quantity at a typical point, as the ends of a range may be extreme.
+
+        In a wide region that point can be far worse than the best one, and then the sizes come from between them.
+        """
         factored = self.factored
-        sizes = np.nan_to_num(factored.sizes(paths.inside(self.search)[:-1]), posinf=0.0)
+        best, typical = self.search.x, paths.inside(self.search)[:-1]
+        if best is not None and abs(self.search.problem.value(typical)) > 100 * abs(self.search.value) > 0:
+            mixes = (best + share * (typical - best) for share in 10.0 ** -np.arange(1, 7))
+            typical = next((x for x in mixes if abs(self.search.problem.value(x) / self.search.value) < 10), typical)
+        sizes = np.nan_to_num(factored.sizes(typical), posinf=0.0)
         ends = np.nan_to_num(np.maximum(abs(self.low), abs(self.high))[: factored.count], posinf=0.0)
-        raised = np.maximum(sizes, np.minimum(1e-3 * ends, 1e3 * sizes))
+        raised = np.maximum(sizes, np.minimum(1e-3 * ends, 32 * sizes))
         return matrices.power_of_two(np.where(sizes > 0, raised, ends)).tolist()
 
-    def program(self) -> Program:
+    def program(self, units: Box) -> Program:
         """Its forms are the quantities and then the discrete ones. Its cuts are the atoms', in their order."""
         atoms, convex = self.factored.atoms, self.convex
         free = np.full(len(atoms), np.inf)
-        forms = Forms.join([self.factored.lifted(self.units), self.discrete.forms.widened(len(atoms))])
+        forms = Forms.join([self.factored.lifted(units), self.discrete.forms.widened(len(atoms))])
         pattern = np.array([atom.quantities for atom in atoms for _ in range(atom.cut_count)] or [(0, 0, 0)])
         endless = any(np.isinf(self.high[q] - self.low[q]) for atom in atoms for q in atom.args)
         program = Program(self.search.problem.region.widened(-free, free), forms, pattern, exact=endless)

@@ -73,7 +73,8 @@ class Products(Relaxation):
             bounds = np.where((low > high).any(axis=1), np.maximum(bounds, search.cutoff), bounds)
             room = search.goal(search.best) - bounds
         scores = errors if search.settings.branching == "largest_error" else (high - low)[own]
-        spatial = (error > search.tolerance / 100) & (feasible | (error >= room / 2))
+        may_prune = (error >= room / 2) & (room > 1e3 * search.tolerance) & ~self.discrete.breaks_group(found.forms)
+        spatial = (error > search.tolerance / 100) & (feasible | may_prune)
         forms = np.where(spatial, scores.argmax(axis=1) if self.count else 0, -1).tolist()
         cells = []
         for row, (box, bound, gap) in enumerate(zip(boxes, bounds.tolist(), room.tolist(), strict=True)):
