@@ -221,6 +221,16 @@ def test_a_limit_given_by_a_param_or_a_fixed_variable_counts():
         assert optimum(m) == near(expected)
 
 
+def test_a_chain_that_uses_each_variable_twice_is_not_written_out():
+    m = pyo.ConcreteModel()
+    m.v = pyo.Var(range(30))
+    m.v[0].bounds = 1, 2
+    m.step = pyo.Constraint(range(1, 30), rule=lambda m, k: m.v[k] == sqrt(m.v[k - 1]) + exp(-m.v[k - 1]) / 99)
+    m.objective = pyo.Objective(expr=m.v[29] + m.v[0])
+    value = optimum(m)
+    assert (m.v[0].value, value) == near((1, 1 + m.v[29].value))
+
+
 def test_many_ratio_constraints_through_variables():
     m = build(lambda x=X, y=Y: (y - x,))
     m.r = pyo.Var(range(100))

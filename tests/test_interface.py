@@ -19,7 +19,7 @@ from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondi
 from pyomo.contrib.solver.common.util import NoDualsError, NoFeasibleSolutionError, NoOptimalSolutionError
 from pyomo.opt import SolverResults
 
-from pyomo_lowrank import RankTwoObjective
+from pyomo_lowrank import RankTwoObjective, level_curve
 from pyomo_lowrank.subsolvers import budget
 
 LENIENT = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False}
@@ -376,6 +376,17 @@ def test_a_solved_model_is_copied_and_solved_again(duplicate):
     twin = duplicate(m)
     twin.y.setub(0)
     assert solve(twin).problem.upper_bound == near(6)
+
+
+@either_copy
+def test_a_copied_model_has_the_same_level_curve(duplicate):
+    m = product()
+    del m.objective
+    m.cost = pyo.Expression(expr=10 * m.x + 3 * m.y + 1)
+    m.objective = RankTwoObjective([1], phi=lambda theta, xi: theta * xi, theta=m.cost, xi=m.y + 2)
+    curve, twin = level_curve(m), level_curve(duplicate(m))
+    assert curve.theta_name == twin.theta_name == "cost"
+    assert twin.trade_off[0] == near(curve.trade_off[0])
 
 
 # Outside this process

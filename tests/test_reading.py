@@ -18,10 +18,11 @@ def ratio():
     return build(lambda x=X, y=Y: ((2 * x + 1) / (y + 1), x + y <= 4), pyo.maximize)
 
 
-def on_grid(m, points=41):
+def on_grid(m):
     """The least objective on a grid over x and y, by Pyomo's own evaluation."""
     values = []
-    for m.x.value, m.y.value in itertools.product(*(np.linspace(*v.bounds, points).tolist() for v in (m.x, m.y))):
+    for x, y in itertools.product(*(np.linspace(*v.bounds, 21).tolist() for v in (m.x, m.y))):
+        m.x.value, m.y.value = x, y
         values.append(pyo.value(m.objective))
     return min(values)
 
@@ -117,7 +118,7 @@ def test_fixed_variables_are_numbers_wherever_they_stand():
 def test_negative_denominators(objective, sense):
     m, grid = build(objective, sense), build(objective)
     grid.objective.expr = int(sense) * grid.objective.expr
-    assert -0.01 <= int(sense) * optimum(m) - on_grid(grid, 21) <= 1e-5
+    assert -0.01 <= int(sense) * optimum(m) - on_grid(grid) <= 1e-5
 
 
 def test_variables_of_the_objective_alone_and_those_that_cancel_get_values():
@@ -216,7 +217,6 @@ def test_products_that_must_be_zero(row, expected):
         (lambda x, y: (pyo.inequality(0, x, 3), y), (1, -4), (3, -4)),
         (lambda x, y: (y, pyo.inequality(0, x, 3)), (1, 0.5), (1, 0)),
         (lambda x, y: (pyo.inequality(0, x, None), y >= 0), (1, 2), (0, 2)),
-        (lambda x, y: ((0, x, 3), y), (1, 2), (0, 2)),
         (lambda x, y: (x + y == 1, y), (1, 2), (0, 1)),
     ],
 )

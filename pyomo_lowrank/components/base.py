@@ -11,31 +11,33 @@ from pyomo_lowrank.errors import UnsupportedModelError
 
 
 class Assembly(NamedTuple):
-    """The expression that the parts make, and the part that the solver should prefer as its level."""
+    """The expression that the parts make, and the parts that count as its level and, for rank two, as its θ."""
 
     expression: Any
     level: Any = None
+    theta: Any = None
 
 
 class DeclaredObjectiveData(ObjectiveData):
     """One member of an indexed objective.
 
     `declared_level` is the expression declared as the level, or None. It only settles the solver's choice among the
-    forms that it finds in `expr`.
+    forms that it finds in `expr`. `declared_theta` does the same for the other quantity of `level_curve`.
     """
 
-    __slots__ = ("declared_level",)
+    __slots__ = ("declared_level", "declared_theta")
 
     def __init__(self, *args: Any, **keywords: Any) -> None:
         super().__init__(*args, **keywords)
         self.declared_level: Any = None
+        self.declared_theta: Any = None
 
 
 class DeclaredObjective(Objective):
     """An `Objective` whose expression is assembled from named parts.
 
     A subclass hands its parts to `__init__`, checks and combines them in `_assemble`, and names its scalar and indexed
-    classes in `_forms`. The scalar form is its own data object, so it carries `declared_level` itself.
+    classes in `_forms`. The scalar form is its own data object, so it carries the declarations itself.
     """
 
     _ComponentDataClass = DeclaredObjectiveData
@@ -52,6 +54,7 @@ class DeclaredObjective(Objective):
         self._parts: Parts | None = parts
         if not self.is_indexed():
             self.declared_level: Any = None
+            self.declared_theta: Any = None
 
     @staticmethod
     def _forms() -> tuple[type, type]:
@@ -91,11 +94,13 @@ class DeclaredObjective(Objective):
             parts = None if self._parts is None else self._parts.at(self.parent_block(), index)
             if parts is None:
                 return None
-            expression, level = self._assemble(parts)
-        except PartError as error:
+            expression, level, theta = self._assemble(parts)
+        except (PartError, RecursionError) as error:
             name = self.name if index is None else f"{self.name}[{index}]"
-            raise UnsupportedModelError(f"Objective '{name}': {error}") from error.__cause__
+            cause = error if isinstance(error, PartError) else "a part is nested too deeply. Write it as a flat sum."
+            raise UnsupportedModelError(f"Objective '{name}': {cause}") from error.__cause__
         member = self._setitem_when_not_present(index, expression)
         member.set_sense(parts["sense"])
         member.declared_level = None if level is None else as_numeric(level)
+        member.declared_theta = None if theta is None else as_numeric(theta)
         return member

@@ -54,7 +54,7 @@ class PowerRatioObjective(DeclaredObjective):
             above = _real_root(numerator, alpha)
         else:
             above = _power("numerator", numerator, alpha)
-        return Assembly(above / _power("denominator", denominator, beta), level=denominator)
+        return Assembly(above / _power("denominator", denominator, beta), level=denominator, theta=numerator)
 
 
 class ScalarPowerRatioObjective(PowerRatioObjective, ScalarObjective):

@@ -40,7 +40,7 @@ class RankTwoObjective(DeclaredObjective):
     def _assemble(parts: dict[str, Any]) -> Assembly:
         theta = checks.affine_or_ratio("theta", parts["theta"])
         xi = checks.affine_or_ratio("xi", parts["xi"])
-        return Assembly(checks.apply_phi(parts["phi"], theta=theta, xi=xi), level=xi)
+        return Assembly(checks.apply_phi(parts["phi"], theta=theta, xi=xi), level=xi, theta=theta)
 
 
 class ScalarRankTwoObjective(RankTwoObjective, ScalarObjective):

@@ -15,6 +15,7 @@ from pyomo.core.expr import (
 )
 from pyomo.repn import generate_standard_repn
 
+_DEEPEST = 30  # operations around the quotient
 _UNNAMED = object()  # an affine denominator that is no node of the expression, as in 1 / (2 + x / y)
 
 
@@ -38,25 +39,27 @@ def is_ratio(expression: Any) -> bool:
     return True
 
 
-def _shape(node: Any) -> _Shape:
+def _shape(node: Any, depth: int = 0) -> _Shape:
     degree = polynomial_degree(node)
     if degree in (0, 1):
         return _Shape(degree)
+    if (depth := depth + 1) > _DEEPEST:
+        raise _NotARatio
     if node.is_named_expression_type() or isinstance(node, NegationExpression):
-        return _shape(node.arg(0))
+        return _shape(node.arg(0), depth)
     if isinstance(node, SumExpression):
-        return _sum([_shape(term) for term in node.args])
+        return _sum([_shape(term, depth) for term in node.args])
     if isinstance(node, ProductExpression):
-        return _product(_shape(node.arg(0)), _shape(node.arg(1)))
+        return _product(_shape(node.arg(0), depth), _shape(node.arg(1), depth))
     if isinstance(node, DivisionExpression):
-        return _product(_shape(node.arg(0)), _reciprocal(node.arg(1)))
+        return _product(_shape(node.arg(0), depth), _reciprocal(node.arg(1), depth))
     if isinstance(node, PowExpression) and is_fixed(node.arg(1)) and value(node.arg(1), exception=False) == -1:
-        return _reciprocal(node.arg(0))
+        return _reciprocal(node.arg(0), depth)
     raise _NotARatio
 
 
-def _reciprocal(node: Any) -> _Shape:
-    degree, denominator = _shape(node)
+def _reciprocal(node: Any, depth: int) -> _Shape:
+    degree, denominator = _shape(node, depth)
     if denominator is None:
         return _Shape(0, node if degree else None)
     return _Shape(1, _UNNAMED if degree else None)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -58,7 +57,7 @@ class Builder:
         self.reading, self.fitter = reading, Fitter(reading)
         self.search = Search(*self._domain(), Settings())
         declared = getattr(reading.objective, "declared_level", None) if level is None else level
-        other = _declared_theta(reading.objective) if theta is None else theta
+        other = getattr(reading.objective, "declared_theta", None) if theta is None else theta
         self.structure = structure = self._structure(declared, other, level is not None)
         self.level = self.fitter.axis(declared, level_of(structure)) or self.fitter.own_axis(level_of(structure))
         self.theta: Axis | None = self.fitter.axis(other, structure.theta) if isinstance(structure, RankTwo) else None
@@ -164,11 +163,3 @@ class Builder:
                 pairs = zip(self.reading.variables, values, strict=False)
                 return Point({variable.name: value for variable, value in pairs if variable.parent_block() is not None})
         return None
-
-
-def _declared_theta(objective: Any) -> Any:
-    """The θ of a `RankTwoObjective`, or the numerator of a `PowerRatioObjective`, while it still has its parts."""
-    with suppress(AttributeError, LookupError, TypeError):
-        parts = objective.parent_component()._parts.at(objective.parent_block(), objective.index())
-        return parts["theta" if "theta" in parts else "numerator"]
-    return None

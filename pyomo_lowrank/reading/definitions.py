@@ -10,10 +10,12 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
+from graphlib import TopologicalSorter
 from itertools import groupby
 from typing import Any, NamedTuple
 
-from pyomo.core.expr import MaxExpression, replace_expressions
+from pyomo.core.expr import MaxExpression, identify_variables, replace_expressions
 
 from pyomo_lowrank.reading.rows import Row, Rows
 from pyomo_lowrank.reading.terms import Terms
@@ -33,15 +35,38 @@ class Division(NamedTuple):
 class Definitions:
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
-        self.expressions: list[tuple[Any, Any]] = []
-        """Variables with their expressions, each of which mentions only later ones."""
         self.divisions: list[Division] = []
         self.floor = -math.inf
+        self._variables: dict[int, Any] = {}
+        self._uses: dict[int, list[Any]] = {}
+        """The variables that are written in each definition, by the id of the one that it defines."""
 
-    def eliminate(self) -> None:
+    def eliminate(self) -> list[tuple[Any, Any]]:
+        """Returns the variables with their expressions, each of which mentions only later ones."""
         while not all(row.terms.is_affine or _is_complementarity(row) for row in self.rows.constraints):
             if not Round(self).run():
-                return
+                break
+        order = TopologicalSorter({key: map(id, used) for key, used in self._uses.items()}).static_order()
+        return [(self._variables[key], self.rows.reader.defined[key]) for key in order if key in self._uses][::-1]
+
+    def add(self, variable: Any, expression: Any) -> None:
+        self.rows.reader.define(variable, expression)
+        self._variables[id(variable)], self._uses[id(variable)] = variable, list(identify_variables(expression))
+
+    def replaced(self, expression: Any, variable: Any, value: Any) -> Any:
+        """With a value in the place of the variable. Definitions are written out only where they lead to it."""
+        replacements, seen = {id(variable): value}, set()
+
+        def visit(used: Iterable[Any]) -> None:
+            for key in map(id, used):
+                if key in self._uses and key not in seen and key != id(variable):
+                    seen.add(key)
+                    visit(self._uses[key])
+                    if any(id(inner) in replacements for inner in self._uses[key]):
+                        replacements[key] = replace_expressions(self.rows.reader.defined[key], replacements)
+
+        visit(identify_variables(expression))
+        return replace_expressions(expression, replacements)
 
 
 class Round:
@@ -57,15 +82,15 @@ class Round:
                 self.rows_of[column].append(row)
         self.wanted = self._columns(self.rows.objective.terms)
         self.taken = {int(j) for group in self.rows.exclusive for form in group for j in form.columns}
-        self.found: dict[int, tuple[Any, Any]] = {}
-        """By column: the expression, and the constraint that gave it."""
+        self.found: dict[int, Any] = {}
+        """The constraint that defines each column."""
         self.spent: set[Row] = set()
 
     def run(self) -> bool:
         for step in (self._by_equations, self._by_inequalities, self._toward_inequalities):
             step()
             if self.found:
-                self._substitute()
+                self._read_again()
                 return True
         return False
 
@@ -193,7 +218,8 @@ class Round:
             objective = self.rows.objective
             floor = abs(weight) * least + self.rows.sign * objective.terms.constant
             self.definitions.floor = max(self.definitions.floor, floor)
-            self.rows.objective = self.rows.replaced(objective, {id(variable): down * _largest(parts)})
+            body = self.definitions.replaced(objective.body, variable, down * _largest(parts))
+            self.rows.objective = self.rows.read(objective.component, body)
 
     def _holding(self, column: int, down: float) -> list[tuple[Row, Terms, float, float]]:
         """The rows that hold the variable against the objective: each with D, its side, and the sign that D needs."""
@@ -217,7 +243,7 @@ class Round:
     def _solved(self, row: Row, column: int, coefficient: Terms, side: float, sign: float) -> Any:
         """The value of the variable at which the row's body equals this side."""
         form = coefficient.affine
-        top = side - replace_expressions(row.body, {id(self.variables[column]): 0})
+        top = side - self.definitions.replaced(row.body, self.variables[column], 0)
         bottom = sum(
             (w * self.variables[j] for j, w in zip(form.columns, form.values.tolist(), strict=True)), form.offset
         )
@@ -230,25 +256,21 @@ class Round:
     def _define(self, column: int, expression: Any, source: Any, down: float = 0.0) -> None:
         """`down` says which of the variable's bounds the expression keeps by itself."""
         variable = self.variables[column]
-        self.found[column] = expression, source
-        self.definitions.expressions.append((variable, expression))
+        self.found[column] = source
+        self.definitions.add(variable, expression)
         low, high = bounds_of(variable)
-        self.rows.constraints.append(
-            self.rows.read(source, variable, None if down > 0 else low, None if down < 0 else high)
-        )
+        bounds = self.rows.read(source, variable, None if down > 0 else low, None if down < 0 else high)
+        bounds.is_bound = True
+        self.rows.constraints.append(bounds)
 
-    def _substitute(self) -> None:
-        replacements: dict[int, Any] = {}
-        for column, (expression, _) in reversed(self.found.items()):
-            replacements[id(self.variables[column])] = replace_expressions(expression, replacements)
-
+    def _read_again(self) -> None:
         def updated(row: Row) -> Row:
             columns = self._columns(row.terms)
             if not (defined := columns & self.found.keys()):
                 return row
-            new = self.rows.replaced(row, replacements)
+            new = self.rows.read(row.component, row.body, row.low, row.high)
             new.is_bound = row.is_bound or (row.terms.is_affine and len(columns) == 1)
-            new.sources = row.sources + [self.found[column][1] for column in defined]
+            new.sources = row.sources + [self.found[column] for column in defined]
             return new
 
         self.rows.objective = updated(self.rows.objective)

@@ -33,6 +33,8 @@ class Reader:
         self.variables: list[Any] = []
         self.columns: dict[int, int] = {}
         """By the id of the variable."""
+        self.defined: dict[int, Any] = {}
+        """The expressions that are read in the place of variables, by their ids."""
         self.has_variables = False
         """Whether any has been met, even a fixed one."""
         self.table = FormTable()
@@ -46,6 +48,11 @@ class Reader:
         self._known.clear()
         self._unroll(terms, [(expression, 1.0)])
         return terms, self.conditions
+
+    def define(self, variable: Any, expression: Any) -> None:
+        """The variable keeps its place in `variables`, but no later expression has its column."""
+        del self.columns[id(variable)]
+        self.defined[id(variable)] = expression
 
     def number(self, expression: Any) -> float:
         """The value of an expression without free variables."""
@@ -62,31 +69,37 @@ class Reader:
         raise refusal(self.component, f"holds {brief(expression)}, which is not a real number", CHECK_DATA)
 
     def _unroll(self, terms: Terms, stack: Stack) -> None:
-        """Named expressions wait until the stack is empty, so that one met many times is opened once."""
+        """Names wait until the stack is empty, so that one that is met many times is opened once."""
         named: dict[int, tuple[Any, float]] = {}
         while stack or named:
             if not stack:
-                stack += reversed(named.values())
+                for inner, weight in reversed(named.values()):
+                    self._scaled(stack, inner, weight)
                 named.clear()
+                continue
             e, weight = stack.pop()
             if e.__class__ in native_types or not e.is_potentially_variable():
                 terms.constant += weight * self.number(e)
+            elif id(e) in self.defined or e.is_named_expression_type():
+                named[id(e)] = self._meaning(e), graph.net(named.get(id(e), (e, 0.0))[1], weight)
             elif e.is_variable_type():
                 self._variable(terms, e, weight)
             elif isinstance(e, pyomo_expr.LinearExpression):
-                self._linear(terms, e.args, weight)
+                self._linear(terms, stack, e.args, weight)
             elif isinstance(e, pyomo_expr.SumExpression):
                 stack += [(arg, weight) for arg in reversed(e.args)]
             elif isinstance(e, pyomo_expr.ProductExpression):
                 self._product(terms, stack, e, weight)
             elif isinstance(e, pyomo_expr.NegationExpression):
                 stack.append((e.args[0], -weight))
-            elif e.is_named_expression_type():
-                if e.expr is None:
-                    raise refusal(self.component, f"uses '{e.name}', which has no expression", "Give it one.")
-                named[id(e)] = e.expr, graph.net(named.get(id(e), (e, 0.0))[1], weight)
             else:
                 self._nonlinear(terms, stack, e, weight)
+
+    def _meaning(self, name: Any) -> Any:
+        """What a defined variable or a named expression stands for."""
+        if (expression := self.defined[id(name)] if name.is_variable_type() else name.expr) is None:
+            raise refusal(self.component, f"uses '{name.name}', which has no expression", "Give it one.")
+        return expression
 
     def _variable(self, terms: Terms, variable: Any, weight: float) -> None:
         self.has_variables = True
@@ -99,7 +112,7 @@ class Reader:
             terms.columns.append(column)
             terms.values.append(weight)
 
-    def _linear(self, terms: Terms, args: Any, weight: float) -> None:
+    def _linear(self, terms: Terms, stack: Stack, args: Any, weight: float) -> None:
         """Nearly all of a large model passes through here, so it works on whole lists."""
         pairs = [arg.args if arg.__class__ is MonomialTermExpression else (1.0, arg) for arg in args]
         if not pairs:
@@ -118,6 +131,8 @@ class Reader:
             if column is not None:
                 terms.columns.append(column)
                 terms.values.append(value)
+            elif id(variable) in self.defined:
+                stack.append((variable, value))
             elif variable.__class__ not in native_types and variable.is_variable_type():
                 self._variable(terms, variable, value)
             else:

@@ -10,7 +10,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
-from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression, replace_expressions
+from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
 from pyomo.mpec import Complementarity
 
 from pyomo_lowrank.errors import UnsupportedModelError
@@ -71,10 +71,6 @@ class Rows:
     def read(self, component: Any, body: Any, low: Any = None, high: Any = None) -> Row:
         terms, conditions = self.reader.read(component, body)
         return Row(component, body, self._side(low, -math.inf), self._side(high, math.inf), terms, conditions)
-
-    def replaced(self, row: Row, replacements: dict[int, Any]) -> Row:
-        """The row with expressions in the place of variables, which are given by their ids."""
-        return self.read(row.component, replace_expressions(row.body, replacements), row.low, row.high)
 
     def _side(self, bound: Any, absent: float) -> float:
         value = absent if bound is None else self.reader.number(bound)
