@@ -46,7 +46,7 @@ class Subsolver:
         try:
             pickle.dumps(self.solver)
         except (AttributeError, TypeError, pickle.PicklingError):
-            return str, (self.solver.name,)
+            return str, (getattr(self.solver, "name", "auto"),)
         return Subsolver, (self.solver,)
 
     def __repr__(self) -> str:

@@ -66,7 +66,6 @@ class Managed:
                 executable = find_ipopt() if solver.startswith("ipopt") else None
                 solver = pyo.SolverFactory(solver, **({"executable": executable} if executable else {}))
             self.solver = solver
-            self.is_new = isinstance(solver, SolverBase) and not isinstance(solver, LegacySolverWrapper)
             if not self._available():
                 advice = " (`pip install idaes-pse`, then `idaes get-extensions`)" * self.name.startswith("ipopt")
                 raise MissingSubsolverError(
@@ -95,18 +94,25 @@ class Managed:
         """Solve and load. Returns the status, and the bound if one is reported."""
         # HiGHS prints warnings while Pyomo updates its model, unless it is one that DEFAULTS silenced.
         loud = "highs" in self.name and "output_flag" not in self.options
+        run = self._run_new if isinstance(self.solver, SolverBase) else self._run_classic
         with _quiet(), capture_output(capture_fd=True) if loud else nullcontext():
-            condition, bound = (self._run_new if self.is_new else self._run_classic)(model, seconds)
+            condition, bound = run(model, seconds)
         return STATUSES.get(str(condition), Status.FAILED), math.nan if bound is None else float(bound)
 
     def _run_new(self, model: Any, seconds: float) -> tuple[Any, Any]:
-        limit = {"time_limit": seconds} if math.isfinite(seconds) else {}
-        results = self.solver.solve(
+        """A classic wrapper is passed by, as it would keep the time limit and the options for its owner's next call."""
+        solver: Any = self.solver
+        if isinstance(solver, LegacySolverWrapper):
+            solver = super(LegacySolverWrapper, solver)
+        more: dict[str, Any] = {"time_limit": seconds} if math.isfinite(seconds) else {}
+        if "linear_presolve" in getattr(self.solver.config, "writer_config", ()):  # it would lose the duals
+            more["writer_config"] = {"linear_presolve": False}
+        results = solver.solve(
             model,
             load_solutions=False,
             raise_exception_on_nonoptimal_result=False,
             solver_options=self.options,
-            **limit,
+            **more,
         )
         condition = legacy_termination_condition_map.get(results.termination_condition)
         if str(condition) == "optimal":

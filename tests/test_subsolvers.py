@@ -1,0 +1,168 @@
+"""Subproblems on solvers that Pyomo manages give the answers of those in process."""
+
+import functools
+import math
+import pickle
+import shutil
+
+import pyomo.environ as pyo
+import pytest
+from models import PLUS, build, near, optimum, solve
+from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
+
+from pyomo_lowrank import LowRankError
+from pyomo_lowrank.subsolvers import managed
+
+X, Y = (0, 4), (1, 3)
+MODELS = {
+    "linear": (lambda x=X, y=Y: (-x - 2 * y, x + y <= 5), -8),
+    "convex quadratic": (lambda x=X, y=Y: ((x - 3) ** 2 + (y - 3) ** 2, x + y <= 5), 0.5),
+    "ratio": (lambda x=X, y=Y: (-(2 * x + 1) / (y + 1), x + y <= 4), -3.5),
+    "product": (lambda x=X, y=Y: (-x * y, x + y <= 5), -6.25),
+    "rank three": (lambda x=X, y=Y, z=X: ((z - 1) ** 2 + x + 9 * y / (x + 1), x + y + z <= 9), 5),
+    "saddles": (lambda x=X, y=Y, z=X: (-x * x - y * y - z * z, x + y + z <= 6), -20),
+}
+ENDINGS = {
+    "infeasible": (lambda x=X, y=Y: (x * y, x + y >= 8), math.inf),
+    "unbounded": (lambda x=PLUS, y=Y: (-x * y, x + y >= 2), -math.inf),
+    "not_attained": (lambda x=PLUS, y=Y: (y / (x + 1), x + y >= 2), 0),
+}
+each_subsolver = pytest.mark.parametrize("name", ["highs", "glpk", "ipopt"])
+
+
+@functools.cache
+def is_installed(name):
+    return bool(managed.find_ipopt() if name == "ipopt" else name == "highs" or shutil.which("glpsol"))
+
+
+def need(name):
+    if not is_installed(name):
+        pytest.skip(f"{name} is not installed")
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """The statuses with which the managed solver came back."""
+    statuses, run = [], managed.Managed.run
+
+    def noted(*arguments):
+        statuses.append((answer := run(*arguments))[0])
+        return answer
+
+    monkeypatch.setattr(managed.Managed, "run", noted)
+    return statuses
+
+
+@each_subsolver
+@pytest.mark.parametrize("kind", MODELS)
+def test_by_name(name, kind, runs, capfd, caplog):
+    need(name)
+    parts, expected = MODELS[kind]
+    assert optimum(build(parts), subsolver=name) == near(expected)
+    assert managed.Status.OPTIMAL in runs
+    assert capfd.readouterr() == ("", "") and not caplog.records
+
+
+@each_subsolver
+@pytest.mark.parametrize("outcome", ENDINGS)
+def test_other_outcomes(name, outcome):
+    need(name)
+    parts, bound = ENDINGS[outcome]
+    results = solve(build(parts), subsolver=name)
+    assert (results.solver.outcome, results.problem.lower_bound) == (outcome, near(bound))
+
+
+@each_subsolver
+def test_integers(name):
+    """Ipopt ignores integrality, so its word must not be taken."""
+    need(name)
+    for parts, expected in (
+        (lambda x=X, y=Y: (-(2 * x + 1) / (y + 1), x + y <= 4.5), -3.5),
+        (lambda x=X, y=Y: (-5 * x - 4 * y, 6 * x + 4 * y <= 23, x + 2 * y <= 6), -19),
+    ):
+        assert optimum(build(parts, x=pyo.Integers, y=pyo.Integers), subsolver=name) == near(expected)
+
+
+@pytest.mark.parametrize(
+    ("factory", "name"),
+    [(pyo.SolverFactory, name) for name in ("highs", "appsi_highs", "glpk", "ipopt", "ipopt_v2")]
+    + [(NewFactory, "highs"), (NewFactory, "ipopt")],
+    ids=lambda part: part if isinstance(part, str) else "new" if part is NewFactory else "classic",
+)
+def test_an_instance_does_the_work_and_is_left_as_it_was(factory, name, capfd):
+    need(name.removeprefix("appsi_").removesuffix("_v2"))
+    instance = factory(name, **({"executable": managed.find_ipopt()} if "ipopt" in name else {}))
+    opt = NewFactory("ols", subsolver=instance)
+    results = opt.solve(build(MODELS["product"][0]), time_limit=20)
+    assert results.incumbent_objective == near(-6.25)
+    assert "tried again" not in results.solver_log
+    assert capfd.readouterr() == ("", "")
+    assert pickle.loads(pickle.dumps(opt)).solve(build(MODELS["ratio"][0])).incumbent_objective == near(-3.5)
+    own = build(MODELS["linear"][0])
+    instance.solve(own)
+    assert pyo.value(own.objective) == near(-8)
+    assert getattr(getattr(instance, "config", None), "time_limit", None) is None
+
+
+@pytest.mark.parametrize("name", ["ipopt", "ipopt_v2"])
+def test_an_instance_keeps_its_own_options(name, runs):
+    need("ipopt")
+    instance = pyo.SolverFactory(name, executable=managed.find_ipopt(), options={"max_iter": 0})
+    assert optimum(build(MODELS["linear"][0]), subsolver=instance, subsolver_options={"tol": 1e-9}) == near(-8)
+    assert set(runs) == {managed.Status.FAILED} and "tol" not in instance.options
+
+
+def test_a_subsolver_that_its_options_cripple_is_stood_in_for(runs):
+    need("ipopt")
+    assert optimum(build(MODELS["product"][0]), subsolver="ipopt", subsolver_options={"max_iter": 0}) == near(-6.25)
+    assert managed.Status.FAILED in runs
+
+
+@pytest.mark.parametrize("subsolver", ["auto", "highs"])
+def test_options_reach_highs(subsolver, tmp_path):
+    options = {"output_flag": True, "log_to_console": False, "log_file": str(tmp_path / "highs.log")}
+    m = build(MODELS["ratio"][0], x=pyo.Integers)
+    assert optimum(m, subsolver=subsolver, subsolver_options=options) == near(-3.5)
+    assert "bound" in (tmp_path / "highs.log").read_text()
+
+
+def test_an_option_that_highs_does_not_know_is_named():
+    with pytest.raises(ValueError, match="persolve"):
+        solve(build(MODELS["ratio"][0]), subsolver_options={"persolve": "off"})
+
+
+def test_a_missing_subsolver_is_named(caplog):
+    with pytest.raises(LowRankError, match=r"'no_such_solver' is not available.*leave out the option"):
+        solve(m := build(MODELS["ratio"][0]), subsolver="no_such_solver")
+    assert m.x.value is None and not caplog.records
+
+
+@pytest.fixture
+def bare_machine(tmp_path, monkeypatch):
+    """No Ipopt on the PATH, and an empty home. Returns where the real one is."""
+    real = managed.find_ipopt()
+    for variable in ("PATH", "HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    for variable in ("IDAES_DATA", "LOCALAPPDATA"):
+        monkeypatch.delenv(variable, raising=False)
+    return real
+
+
+@pytest.mark.parametrize("folder", [".idaes", "elsewhere"])
+def test_an_ipopt_that_idaes_installed_is_found(folder, bare_machine, tmp_path, monkeypatch, runs):
+    if bare_machine is None:
+        pytest.skip("ipopt is not installed")
+    assert managed.find_ipopt() is None
+    (tmp_path / folder / "bin").mkdir(parents=True)
+    (link := tmp_path / folder / "bin" / "ipopt").symlink_to(bare_machine)
+    if folder == "elsewhere":
+        monkeypatch.setenv("IDAES_DATA", str(tmp_path / folder))
+    assert managed.find_ipopt() == str(link)
+    assert optimum(build(MODELS["ratio"][0]), subsolver="ipopt") == near(-3.5)
+    assert managed.Status.OPTIMAL in runs
+
+
+def test_a_missing_ipopt_comes_with_the_way_to_get_it(monkeypatch):
+    monkeypatch.setattr(managed.Managed, "_available", lambda self: False)
+    with pytest.raises(LowRankError, match="idaes get-extensions"):
+        solve(build(MODELS["ratio"][0]), subsolver="ipopt")
