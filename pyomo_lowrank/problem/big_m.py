@@ -32,7 +32,8 @@ def tightened(region: Polyhedron, integers: np.ndarray) -> Polyhedron:
     is_binary, is_one_sided = (region.low == 0) & (region.high == 1), np.isinf(region.row_high - region.row_low)
     big = np.flatnonzero(is_big(rows, columns, abs(values), integers) & is_binary[columns] & is_one_sided[rows])
     big = big[np.unique(rows[big], return_index=True)[1]]
-    rest = matrices.from_entries(*(np.delete(part, big) for part in (rows, columns, values)), region.matrix.shape)
+    others = ~np.isin(np.arange(len(rows)), big)
+    rest = matrices.from_entries(rows[others], columns[others], values[others], region.matrix.shape)
     # Written as rest + m·b ≤ side, the row is loosest at one value of b, where it need only allow the most of the rest.
     own, signs = rows[big], np.where(np.isfinite(region.row_high[rows[big]]), 1.0, -1.0)
     most = Forms.linear(rest[own]).scaled(signs).on_box(region.low, region.high)[1]

@@ -132,7 +132,8 @@ class General:
     quadratic: bool
 
     def __str__(self) -> str:
-        return f"a general function of {self.forms} affine form{'s' * (self.forms != 1)}{' + a quadratic' * self.quadratic}"
+        words = f"a general function of {self.forms} affine form{'s' * (self.forms != 1)}"
+        return words + " + a quadratic" * self.quadratic
 
 
 Structure = ConvexProgram | RankOne | RankTwo | RankThree | LargestRatio | Sharpe | Multiplicative | General

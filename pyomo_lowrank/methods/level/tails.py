@@ -20,7 +20,7 @@ from pyomo_lowrank.methods import paths
 from pyomo_lowrank.methods.level.rank_three import Levels, Station, Stretch, family
 from pyomo_lowrank.methods.level.spans import Cover, Span
 from pyomo_lowrank.methods.search import Search
-from pyomo_lowrank.problem.polyhedron import point
+from pyomo_lowrank.problem.polyhedron import Forms, point
 from pyomo_lowrank.problem.structures import RankThree
 
 MOST_STEPS = 16
@@ -102,16 +102,13 @@ class Tail(Span):
 
     def _settle(self, stations: tuple[Station, ...]) -> bool:
         """Minimise along the map through these stations, if it is feasible. Returns whether it is also optimal."""
-        search, region = self.levels.search, self.levels.search.problem.region
+        search = self.levels.search
         if not all(station.solution.optimal for station in stations) or (rates := self._rates(stations)) is None:
             return False
-        x = np.array([station.solution.x for station in stations])
-        values = np.hstack([x, (region.matrix @ x.T).T])
-        low, high = np.append(region.low, region.row_low), np.append(region.high, region.row_high)
-        slacks = _chopped(np.hstack([values - low, high - values]), 1 + abs(values).max(axis=1))
-        if not self._stay_nonnegative(slacks[:, np.isfinite(slacks[0])], rates):
-            return False
+        x = np.array([self._sharpened(station) for station in stations])
         generators = [point(x[-1]), *(np.append(move, 0.0) for move in _moves(rates, x))]
+        if not self._stays_feasible(generators):
+            return False
         objective = search.problem.along(generators)
         found = descend(curve := lambda s: objective(self._weights(s)), search.cutoff, search.slack)
         if found.limit <= min(search.cutoff, found.value):
@@ -119,13 +116,37 @@ class Tail(Span):
         if found.value < search.cutoff:
             place = zoom(curve, found.place, found.place / 64) or found.place
             self.reached = min(self.reached, search.offer((self._weights(place) @ np.array(generators))[:-1]))
-        duals = np.array([station.solution.duals for station in stations]) * (low < high)
-        sizes = [abs(s.solution.duals).max() + abs(s.slope) * self.levels.unit for s in stations]
-        duals = _chopped(np.hstack([duals, -duals]), np.array(sizes))
-        if (duals.any(axis=0) & slacks.any(axis=0)).any() or not self._stay_nonnegative(duals, rates):
+        if not self._stays_optimal(stations, x, rates):
             return False
         self.floor = found.bound
         return True
+
+    def _stays_feasible(self, generators: list[np.ndarray]) -> bool:
+        """This is read off the very generators that a limit will be, so no noise in them can pass."""
+        region = self.levels.search.problem.region
+        activities = np.array([np.append(g[:-1], region.rows.at(g)) for g in generators])
+        slacks = np.hstack([activities, -activities])
+        slacks[0] += np.concatenate([-region.low, -region.row_low, region.high, region.row_high])
+        slacks[0] = np.maximum(slacks[0], 0.0)
+        return self._stay_nonnegative(slacks[:, np.isfinite(slacks[0])])
+
+    def _stays_optimal(self, stations: tuple[Station, ...], x: np.ndarray, rates: np.ndarray) -> bool:
+        """Whether the multipliers keep their signs, and belong to constraints that are active at all the stations."""
+        region = self.levels.search.problem.region
+        low, high = np.append(region.low, region.row_low), np.append(region.high, region.row_high)
+        values = np.hstack([x, (region.matrix @ x.T).T])
+        slacks = _chopped(np.hstack([values - low, high - values]), 1 + abs(values).max(axis=1))
+        duals = np.array([station.solution.duals for station in stations]) * (low < high)
+        sizes = [abs(s.solution.duals).max() + abs(s.slope) * self.levels.unit for s in stations]
+        duals = _chopped(np.hstack([duals, -duals]), np.array(sizes))
+        is_complementary = not (duals.any(axis=0) & slacks.any(axis=0)).any()
+        return is_complementary and self._stay_nonnegative([duals[-1], *_moves(rates, duals)])
+
+    def _sharpened(self, station: Station) -> np.ndarray:
+        """Its solution, free of errors that φ would magnify without end."""
+        structure = self.levels.structure
+        level = np.append(structure.level[:-1], structure.level[-1] - station.level)
+        return self.levels.search.problem.region.sharpened(station.solution.x, Forms.of([structure.factor, level]))
 
     def _weights(self, s: Number) -> list[Number]:
         level = self.level(s)
@@ -145,9 +166,9 @@ class Tail(Span):
         series = expand(bend, Reach(4.0))
         return np.array([differences[0] / moves[0, 0], np.zeros(3)]) if series and not series.terms else None
 
-    def _stay_nonnegative(self, values: np.ndarray, rates: np.ndarray) -> bool:
-        """For quantities, one to a column, with these values at the stations."""
-        table = np.vstack([values[-1], _moves(rates, values)])
+    def _stay_nonnegative(self, rows: np.ndarray | list[np.ndarray]) -> bool:
+        """For quantities, one to a column: their values at the start, and their rates with ξ and with t."""
+        table = np.array(rows)
         table = table[:, (table[1] * (self.end - self.start.level) < 0) | (table[2] != 0)]
         return all(self._stays_nonnegative(*numbers) for numbers in np.unique(table.T, axis=0).tolist())
 
