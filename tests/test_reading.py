@@ -112,6 +112,11 @@ def test_fixed_variables_are_numbers_wherever_they_stand():
         lambda x=X, y=Y: ((x - 2) / (y - 9) ** 3 * 100,),
         lambda x=X, y=Y: (x / (y - 9) + y / (x + 1) + (x - y) / (-1 - y),),
         lambda x=X, y=Y: ((x - 1) / (-1 - x * y),),
+        lambda x=X, y=Y: ((x - 1) / -pyo.exp(y),),
+        lambda x=X, y=Y: ((x - 1) / (-2 * y * abs(x + 3)),),
+        lambda x=X, y=Y: ((x - 1) / -pyo.log(y / 9),),
+        lambda x=X, y=Y: ((-MaxExpression((x, y))) ** -2,),
+        lambda x=X, y=Y: (x / MinExpression((y - y - 1, x - x)),),
         lambda x=X, y=Y: (x / (y - 4) + pyo.sqrt(4 - y),),
     ],
 )

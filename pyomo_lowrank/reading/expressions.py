@@ -237,8 +237,7 @@ class Reader:
                 require(args[0], "base")
                 return graph.call("exp", graph.product([args[1], graph.call("log", args[0])]))
             if isinstance(e, pyomo_expr.MaxExpression | pyomo_expr.MinExpression):
-                sign = 1.0 if isinstance(e, pyomo_expr.MaxExpression) else -1.0
-                return graph.times(sign, graph.largest([graph.times(sign, arg) for arg in args]))
+                return functions.extreme(args, 1.0 if isinstance(e, pyomo_expr.MaxExpression) else -1.0)
             if node := functions.function(e.getname(), args[0], require):
                 return node
             if args[0].is_constant and e.getname() in ("floor", "ceil") and math.isfinite(args[0].data[0]):

@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.graph import Node
 
@@ -43,7 +45,17 @@ def power(base: Node, exponent: float, require: Require) -> Node:
         require(base, "nonnegative" if exponent > 0 else "positive")
     elif exponent < 0:
         require(base, "nonzero")
+        weight, core = graph.multiple(base)
+        if weight < 0:  # the signs of the core's factors are settled later, so this one must come out
+            return graph.times((-1.0) ** exponent, graph.power(graph.times(-weight, core), exponent))
     return graph.power(base, exponent)
+
+
+def extreme(args: list[Node], sign: float) -> Node:
+    """The largest of the arguments for the sign +1, and the least for −1."""
+    if all(arg.is_constant for arg in args):
+        return graph.constant(sign * np.max([sign * arg.data[0] for arg in args]))
+    return graph.times(sign, graph.largest([graph.times(sign, arg) for arg in args]))
 
 
 def function(name: str, u: Node, require: Require) -> Node | None:
