@@ -115,6 +115,15 @@ TREE = {
         "optimal",
         6,
     ),
+    "product of six": Known("max", lambda *x: math.prod(x), (PLUS,) * 6, lambda *x: [sum(x) <= 12], "optimal", 64),
+    "three logarithms": Known(
+        "max",
+        lambda x, y, z: log(x * y * z),
+        (PLUS,) * 3,
+        lambda x, y, z: [x + 2 * y + 3 * z <= 3],
+        "optimal",
+        -math.log(6),
+    ),
     "entropy": Known(
         "min",
         lambda x, y, z: x * log(x) + y * log(y) + z * log(z),
@@ -132,6 +141,14 @@ REFORMULATED = {
     ),
     "quadratic over affine": Known(
         "min", lambda x, y, z: (x**2 + y**2 + z**2 + 3) / (x + y + z), ((0.1, 4),) * 3, None, "optimal", 2
+    ),
+    "coefficient of variation": Known(
+        "min",
+        lambda x, y, z: sqrt(x**2 + y**2 + z**2) / (x + 2 * y + 2 * z),
+        (PLUS,) * 3,
+        lambda x, y, z: [x + y + z == 1],
+        "optimal",
+        1 / 3,
     ),
     "Sharpe": Known(
         "max",
@@ -194,5 +211,107 @@ OPEN = {
     ),
     "flat but sloping": Known(
         "min", lambda x, y, u, v: x * y + u * v + x, (PLUS, (-2, 1), UNIT, (-1, 1)), None, "unbounded"
+    ),
+    "valley": Known("min", lambda x, y: exp(-x * y) + (x - y) ** 2, (PLUS, PLUS), None, "not_attained", 0),
+    "bell": Known("min", lambda x, y: 1 + exp(-(x**2) - y**2), (FREE, FREE), None, "not_attained", 1),
+    "flat at the pole": Known("min", lambda x: 1 + exp(-1 / x), (UNIT,), None, "not_attained", 1),
+    "isolated tie": Known(
+        "min", lambda x, y: ((x - 100) ** 2 + (y - 200) ** 2) * exp(-(x + y) / 50), (PLUS, PLUS), None, "optimal", 0
+    ),
+    "two waves": Known("min", lambda x, y: sin(x) * sin(y + 1), (FREE, FREE), None, "optimal", -1),
+    "double well": Known(
+        "min", lambda x, y: x**6 - 3 * x**2 + (y - x) ** 4 + (y - x) ** 2, (FREE, FREE), None, "optimal", -2
+    ),
+    "Sharpe on a cone": Known(
+        "max", lambda x, y, z: (x + 2 * y + 2 * z) / sqrt(x**2 + y**2 + z**2), (PLUS,) * 3, None, "optimal", 3
+    ),
+    "degree zero": Known("max", lambda x, y: x * y / (x**2 + y**2), (UNIT, UNIT), None, "optimal", 0.5),
+    "degree one": Known("max", lambda x, y: x * y / (x + y) - 0.1 * x - 0.9 * y, (PLUS, PLUS), None, "not_attained", 0),
+    "two saturations": Known("max", lambda x, y: x * y / ((x + 1) * (y + 2)), (PLUS, PLUS), None, "not_attained", 1),
+    "parallel bottoms": Known(
+        "min",
+        lambda x, y: (y - x + 5) / (x + 2 * y + 2) + 2 * x / (x + 2 * y + 1),
+        (PLUS, PLUS),
+        None,
+        "not_attained",
+        0.5,
+    ),
+    "Nesbitt": Known("min", lambda x, y, z: x / (y + z) + y / (x + z) + z / (x + y), (PLUS,) * 3, None, "optimal", 1.5),
+    "three ratios far out": Known(
+        "min",
+        lambda x, y, z: (x + 5) / (x + y + z + 1) + (y + 5) / (x + y + z + 2) + (z + 5) / (x + y + z + 3),
+        (PLUS,) * 3,
+        None,
+        "not_attained",
+        1,
+    ),
+    "small profit": Known(
+        "max",
+        lambda x, y, z: x**0.2 * y**0.3 * z**0.4 - x - y - z,
+        (PLUS,) * 3,
+        None,
+        "optimal",
+        0.1 * 0.2**2 * 0.3**3 * 0.4**4,
+    ),
+    "hidden pole": Known(
+        "max", lambda x, y, z: (x - 1.9) / (y + z) ** 2 + x * y + 9 * z**2, ((0, 2),) * 3, None, "unbounded"
+    ),
+    "factor zero at the pole": Known(
+        "min",
+        lambda x, y, z: x + z + (x + y + 2 * z + 2) ** 2 + z / (2 * x + y) ** 2,
+        ((0, 2),) * 3,
+        None,
+        "not_attained",
+        4,
+    ),
+    "nearly parallel": Known("min", lambda x, y: (x - y) * (x - 1.000001 * y), (PLUS, PLUS), None, "unbounded"),
+}
+
+HUGE, THREE = (0, 1e10), (0, 3)
+SCALES = {
+    "penalty and product": Known(
+        "min",
+        lambda s, x, y: 1e9 * s + (x - 1) * (y - 2) / 100,
+        (PLUS, THREE, THREE),
+        lambda s, x, y: [x + y - s <= 4],
+        "optimal",
+        -0.04,
+    ),
+    "penalty and ratios": Known(
+        "min",
+        lambda s, x, y: 1e9 * s + x / (y + 1) - y / (x + 2) / 10,
+        (PLUS, THREE, THREE),
+        lambda s, x, y: [x + y - s <= 4],
+        "optimal",
+        -0.15,
+    ),
+    "large terms cancel": Known(
+        "min", lambda x, y, z: y - x + sin(z), (HUGE, HUGE, (0, 10)), lambda x, y, z: [x <= y, x >= 5e9], "optimal", -1
+    ),
+    "far bounds": Known("min", lambda x, y, z: 1 / x + 4 / y + 9 / z + x + y + z, (HUGE,) * 3, None, "optimal", 12),
+    "far bounds and powers": Known(
+        "max",
+        lambda x, y, z: (x + z + 1) ** 1.5 / (x + 3 * y + 1) ** 2,
+        (HUGE,) * 3,
+        lambda x, y, z: [z - x - y <= 3],
+        "optimal",
+        8,
+    ),
+    "far bound that binds": Known("max", lambda x, y: x / (x + 1e8) * (y + 1), ((0, 1e8), UNIT), None, "optimal", 1),
+    "far origin": Known(
+        "max",
+        lambda x, y, z: (x - 1e5) * (1e5 + 3 - y) + (y - 1e5) * (x - z) - (z - 1e5) ** 2,
+        ((1e5, 1e5 + 3),) * 3,
+        None,
+        "optimal",
+        9,
+    ),
+    "rounding in the data": Known(
+        "min",
+        lambda x, y: (x + 1e-17 * y + 1) / (y + 1) + (y + 1) / (x + 1),
+        (UNIT, UNIT),
+        lambda x, y: [x + 1e-17 * y >= 0.5],
+        "optimal",
+        2,
     ),
 }

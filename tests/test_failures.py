@@ -20,7 +20,7 @@ RUNS = {
     "partition": (catalogue.RANK_TWO["ratio of powers"], {"method": "partition", "rel_gap": 1e-2}),
     "sweep": (catalogue.RANK_THREE["linear plus ratio"], {"method": "sweep"}),
     "products": (catalogue.TREE["three squares"], {}),
-    "general": (catalogue.TREE["volume"], {"rel_gap": 1e-1}),
+    "general": (catalogue.TREE["three ratios"], {"rel_gap": 1e-1}),
     "dinkelbach": (catalogue.REFORMULATED["quadratic over affine"], {}),
 }
 MOST = 25

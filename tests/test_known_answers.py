@@ -11,6 +11,7 @@ SPLITS = [{"split": "blend", "alpha": alpha} for alpha in (0, 0.2, 0.4, 0.6, 0.8
 SPLITS += [{"split": name} for name in ("C1", "C2", "C3")]
 VARIANTS = [{**split, "three_way": three_way} for split, three_way in itertools.product(SPLITS, (False, True))]
 EVERYTHING = catalogue.RANK_TWO | catalogue.RANK_THREE | catalogue.TREE | catalogue.REFORMULATED | catalogue.OPEN
+EVERYTHING |= catalogue.SCALES
 
 
 def check(known, **options):
@@ -84,3 +85,38 @@ def test_the_most_special_method_is_chosen(name, words, method):
     _, results = check(EVERYTHING[name])
     assert words in results.solver.structure
     assert results.solver.method == method
+
+
+def test_an_exponential_that_underflows_is_not_taken_for_zero():
+    m = catalogue.Known("min", lambda x: -pyo.exp(x - 1000), (catalogue.PLUS,), None, "unbounded").model()
+    assert pyo.SolverFactory("ols").solve(m, timelimit=10).problem.lower_bound == -np.inf
+
+
+def test_partition_finds_a_fall_in_a_corner():
+    known = catalogue.Known("min", lambda x, y: x * (2 - 3 * y), (catalogue.PLUS,) * 2, None, "unbounded")
+    check(known, method="partition")
+
+
+@pytest.mark.parametrize("big", [1e4, 1e6, 1e10])
+@pytest.mark.parametrize(
+    ("objective", "value"),
+    [(lambda x, y, b: x * y - 2 * b, 0), (lambda x, y, b: (3 * x + 1) / (y + 1 + b), 2)],
+    ids=["product", "ratio"],
+)
+def test_a_big_m_holds_exactly(objective, value, big):
+    m = catalogue.Known("max", objective, (catalogue.UNIT,) * 3, lambda x, y, b: [x <= big * b], "optimal").model()
+    m.x[2].domain = pyo.Binary
+    assert pyo.SolverFactory("ols").solve(m).solver.outcome == "optimal"
+    assert pyo.value(m.objective) == pytest.approx(value, abs=1e-8)
+
+
+def test_ten_prices_without_upper_bounds():
+    """Each market buys max(0, a − price), so it earns a²/4."""
+    m = pyo.ConcreteModel()
+    m.price, m.sold, m.multiplier = (pyo.Var(range(10), bounds=(0, None)) for _ in range(3))
+    m.demand = pyo.Constraint(range(10), rule=lambda m, a: m.sold[a] == a - m.price[a] + m.multiplier[a])
+    m.pairs = pyo.Constraint(range(10), rule=lambda m, a: m.sold[a] * m.multiplier[a] == 0)
+    m.revenue = pyo.Objective(expr=sum(m.price[a] * m.sold[a] for a in range(10)), sense=pyo.maximize)
+    results = pyo.SolverFactory("ols").solve(m, options={"node_limit": 200})
+    assert results.solver.outcome == "optimal"
+    assert pyo.value(m.revenue) == pytest.approx(sum(a * a / 4 for a in range(10)))
