@@ -24,7 +24,7 @@ from pyomo_lowrank.reading import domains
 from pyomo_lowrank.reading.model import Pending, Reading, read
 from pyomo_lowrank.reading.refusals import brief, refusal
 from pyomo_lowrank.solver.dispatch import Dispatcher
-from pyomo_lowrank.solver.solution import values_of
+from pyomo_lowrank.solver.values import valued
 from pyomo_lowrank.subsolvers.budget import Budget
 from pyomo_lowrank.subsolvers.routes import Subsolvers
 
@@ -158,8 +158,7 @@ class Builder:
         )
 
     def _named(self, x: np.ndarray) -> Point | None:
-        for near in (x, *self.search.inward(x)):
-            if (values := values_of(self.reading, near)) is not None:
-                pairs = zip(self.reading.variables, values, strict=False)
-                return Point({variable.name: value for variable, value in pairs if variable.parent_block() is not None})
-        return None
+        if (found := valued(self.reading, [self.search], x, self.search.problem.value(x))) is None:
+            return None
+        pairs = zip(self.reading.variables, found.values, strict=False)
+        return Point({variable.name: value for variable, value in pairs if variable.parent_block() is not None})

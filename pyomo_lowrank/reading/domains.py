@@ -252,16 +252,15 @@ class Domain:
         for ranges in (self.ranges.loose, self.ranges.tight):
             box = dict(zip(node.variables, map(Interval, *ranges(forms)), strict=True))
             enclosure = graph.evaluate(node, box)
-            if (
-                enclosure.lo > 0
-                or enclosure.hi <= 0
-                or (enclosure.lo == 0 and (len(forms) > 4 or ranges == self.ranges.tight))
-            ):
+            is_last_try = ranges == self.ranges.tight or len(forms) > 4
+            if enclosure.lo > 0 or enclosure.hi <= 0 or (enclosure.lo == 0 and is_last_try):
                 return float(enclosure.lo)
-        bound, value = self.least(self.problem.with_objective(node))
-        if value == math.inf and bound == math.inf:
+        bound, value = self.least(problem := self.problem.with_objective(node))
+        if bound == math.inf:
             raise Empty
-        return 0.0 if bound < 0 <= value + 1e-12 and bound > -1e-7 else bound
+        x = self.ranges.inside()
+        scale = problem.variation(x, np.maximum(abs(x), problem.steps))
+        return 0.0 if -1e-7 * scale < bound < 0 and value >= -1e-12 * scale else bound
 
     def _outside(self, cause: str, node: Node, advice: str = KEEP_SIGN) -> Exception:
         cause += f": in {brief(self.condition.expression)} its range is {self._range(node)}"

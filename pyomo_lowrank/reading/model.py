@@ -17,10 +17,11 @@ from pyomo_lowrank.problem import big_m, matrices, scaling
 from pyomo_lowrank.problem.polyhedron import Forms, Polyhedron
 from pyomo_lowrank.problem.problem import Problem, Restriction
 from pyomo_lowrank.reading.definitions import Definitions, Division, is_orthogonality
+from pyomo_lowrank.reading.expressions import Reader
 from pyomo_lowrank.reading.functions import Condition
 from pyomo_lowrank.reading.refusals import CHECK_DATA, refusal
 from pyomo_lowrank.reading.rows import Row, Rows
-from pyomo_lowrank.reading.terms import Terms, forms_of
+from pyomo_lowrank.reading.terms import forms_of
 from pyomo_lowrank.reading.variables import INFINITY, columns_of
 
 
@@ -192,14 +193,13 @@ def _declared_level(objective: Any, rows: Rows, size: int) -> np.ndarray | None:
     """The coefficients of the declared level, or of its numerator. It may be stale, so it only settles choices."""
     if (level := getattr(objective, "declared_level", None)) is None:
         return None
-    reader = type(rows.reader)()
+    reader = Reader()
     try:
-        terms: Terms = reader.read(objective, level)[0]
+        terms = reader.read(objective, level)[0]
     except UnsupportedModelError:
         return None
-    tops = [
-        b.data for _, node in terms.nodes for b, p in graph.factors(graph.multiple(node)[1]) if p > 0 and b.op == "var"
-    ]
+    factors = [factor for _, node in terms.nodes for factor in graph.factors(graph.multiple(node)[1])]
+    tops = [base.data for base, exponent in factors if exponent > 0 and base.op == "var"]
     form = reader.table.forms[tops[0]] if tops else terms.affine
     columns = [rows.reader.columns.get(id(reader.variables[j])) for j in form.columns]
     if None in columns or not columns:

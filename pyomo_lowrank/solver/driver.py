@@ -20,7 +20,8 @@ from pyomo_lowrank.reading.model import Reading, read
 from pyomo_lowrank.solver.dispatch import Dispatcher, described
 from pyomo_lowrank.solver.log import Log, summary
 from pyomo_lowrank.solver.results import OlsResults
-from pyomo_lowrank.solver.solution import Loader, NoSolution, direction_of, values_of
+from pyomo_lowrank.solver.solution import Loader, NoSolution, direction_of
+from pyomo_lowrank.solver.values import valued
 from pyomo_lowrank.subsolvers.budget import Budget
 from pyomo_lowrank.subsolvers.routes import Subsolvers
 
@@ -69,20 +70,17 @@ def solve(model: Any, config: Any, start: float) -> Results:
 
 
 def _values(reading: Reading, dispatcher: Dispatcher, outcome: Outcome) -> list[float] | None:
-    """The variables' values. A point that rounding puts just outside a root's domain is moved inside."""
+    """The variables' values. Where that takes a neighbouring point, the outcome follows it."""
     if outcome.x is None:
         return None
-    if (values := values_of(reading, outcome.x)) is not None:
-        return values
-    for search in dispatcher.searches:
-        for x in search.inward(outcome.x):
-            if (values := values_of(reading, x)) is not None:
-                outcome.x, outcome.value = x, search.problem.value(x)
-                if outcome.verdict == "optimal" and outcome.value - outcome.bound > 2 * search.tolerance:
-                    outcome.verdict, outcome.reason = "unproved", "the optimum is too near the edge of a root's domain"
-                return values
-    outcome.verdict, outcome.reason = "unproved", "Pyomo cannot evaluate the model at the best point"
-    return None
+    if (found := valued(reading, dispatcher.searches, outcome.x, outcome.value)) is None:
+        outcome.verdict, outcome.reason = "unproved", "Pyomo cannot evaluate the model at the best point"
+        return None
+    tolerance = max(search.tolerance for search in dispatcher.searches)
+    if outcome.verdict == "optimal" and found.objective > outcome.value + tolerance:
+        outcome.verdict, outcome.reason = "unproved", "the optimum is too near the edge of a root's domain"
+    outcome.x, outcome.value, outcome.bound = found.x, found.objective, min(outcome.bound, found.objective)
+    return found.values
 
 
 def _fill(results: Results, outcome: Outcome, reading: Reading, budget: Budget) -> None:

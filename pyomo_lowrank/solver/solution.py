@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +11,6 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader, SolutionLoader
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError
-from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_lowrank.methods.ranges import Ranges
 from pyomo_lowrank.problem.polyhedron import Polyhedron
@@ -39,38 +37,6 @@ def direction_of(reading: Reading, ray: np.ndarray) -> Direction:
     defined = {id(variable) for variable, _ in reading.definitions}
     pairs = zip(reading.variables, (steps / abs(steps).max() + 0.0).tolist(), strict=False)
     return Direction({v.name: step for v, step in pairs if id(v) not in defined and v.parent_block() is not None})
-
-
-@contextmanager
-def _assigned(variables: Sequence[Any], values: Sequence[float]) -> Iterator[None]:
-    """The variables hold these values for a moment, and are then as before."""
-    saved = [(variable._value, variable._stale) for variable in variables]
-    try:
-        for variable, value in zip(variables, values, strict=False):
-            variable._value = value
-        yield
-    finally:
-        for variable, state in zip(variables, saved, strict=True):
-            variable._value, variable._stale = state
-
-
-def values_of(reading: Reading, x: np.ndarray) -> list[float] | None:
-    """The value of each variable, or None if Pyomo cannot evaluate the model there, as at the root of −1e-17."""
-    values = (x * reading.units + reading.origin).tolist()
-    if not reading.definitions and not any(condition.kind == "nonnegative" for condition in reading.pending.conditions):
-        return values
-    with _assigned(reading.variables, values):
-        try:
-            for variable, expression in reversed(reading.definitions):
-                variable._value = float(expression() if callable(expression) else expression)
-            for condition in reading.pending.conditions:
-                if condition.kind == "nonnegative" and all(
-                    v.value is not None for v in identify_variables(condition.expression)
-                ):
-                    float(condition.expression(exception=False))
-        except (ArithmeticError, TypeError, ValueError):
-            return None
-        return [variable._value for variable in reading.variables]
 
 
 class NoSolution(NoSolutionSolutionLoader):

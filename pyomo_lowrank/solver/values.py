@@ -1,0 +1,83 @@
+"""The values of the model's variables at a point, such that Pyomo can evaluate the model there."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyomo.core.expr.visitor import identify_variables
+
+from pyomo_lowrank.methods.search import Search
+from pyomo_lowrank.reading.model import Reading
+
+
+class Valued(NamedTuple):
+    x: np.ndarray
+    objective: float
+    values: list[float]
+    """Of each variable, in the model's units."""
+
+
+def valued(reading: Reading, searches: Sequence[Search], x: np.ndarray, objective: float) -> Valued | None:
+    """The point itself, or, if rounding puts it just outside a root's domain, one on the very edge inside."""
+    if (values := _values(reading, x)) is not None:
+        return Valued(x, objective, values)
+    for search in searches:
+        for near, value in map(search.checked, _neighbours(search, x)):
+            if not math.isnan(value) and _values(reading, near) is not None:
+                return _at_the_edge(reading, near, x, value)
+    return None
+
+
+def _neighbours(search: Search, x: np.ndarray) -> Iterator[np.ndarray]:
+    yield np.round(x, 12)
+    yield from search.inward(x)
+    shifts = np.random.default_rng(0)
+    for size in np.geomspace(1e-15, 1e-11, 30):
+        yield x * (1 + size * shifts.uniform(-1, 1, len(x)))
+
+
+def _at_the_edge(reading: Reading, inside: np.ndarray, outside: np.ndarray, objective: float) -> Valued:
+    """A root is so steep at zero that the last bit counts. So bisect, and take the objective's value from Pyomo."""
+    for _ in range(30):
+        middle = (inside + outside) / 2
+        inside, outside = (inside, middle) if _values(reading, middle) is None else (middle, outside)
+    values = _values(reading, inside)
+    assert values is not None
+    with _assigned(reading.variables, values), suppress(ArithmeticError, TypeError, ValueError):
+        objective = reading.sign * float(reading.objective(exception=False))
+    return Valued(inside, objective, values)
+
+
+def _values(reading: Reading, x: np.ndarray) -> list[float] | None:
+    """None if Pyomo cannot evaluate the model there, as at the root of −1e-17."""
+    values = (x * reading.units + 0.0).tolist()
+    roots = [condition.expression for condition in reading.pending.conditions if condition.kind == "nonnegative"]
+    if not reading.definitions and not roots:
+        return values
+    with _assigned(reading.variables, values):
+        try:
+            for variable, expression in reversed(reading.definitions):
+                variable._value = float(expression() if callable(expression) else expression)
+            for root in roots:
+                if all(variable.value is not None for variable in identify_variables(root)):
+                    float(root(exception=False))
+        except (ArithmeticError, TypeError, ValueError):
+            return None
+        return [variable._value for variable in reading.variables]
+
+
+@contextmanager
+def _assigned(variables: Sequence[Any], values: Sequence[float]) -> Iterator[None]:
+    """The variables hold these values for a moment, and are then as before."""
+    saved = [variable._value for variable in variables]
+    try:
+        for variable, value in zip(variables, values, strict=False):
+            variable._value = value
+        yield
+    finally:
+        for variable, value in zip(variables, saved, strict=True):
+            variable._value = value
