@@ -16,7 +16,7 @@ SOLVED = {
     "epigraph": lambda t, x=X, y=Y: (t, t >= (x - 1) * (y - 2) + x / y, x + y <= 5),
     "epigraph, turned and scaled": lambda t, x=X, y=Y: (3 * t + 1, x * sin(y) - x - 2 * t <= 1),
     "hypograph": lambda t, x=X, y=Y: (-t, t <= (x + 1) / y, t <= 4 - x * y),
-    "epigraph, several times": lambda t, x=X, y=Y: (t, t >= (x + 1) / y, t >= (5 - x) / (4 - y), t >= y - 2),
+    "epigraph, several times": lambda t, x=X, y=Y: (t, t >= (x + 1) / y, t >= (5 - x) / (4 - y + x / 9)),
     "epigraph with a bound that binds": lambda t=(1, 9), x=X, y=Y: (t, t >= (x + 1) / y),
     "epigraph with a row that binds": lambda t=PLUS, x=X, y=Y: (t, t >= (x + 1) / y, (0.5, t, 7)),
     "epigraph with a bound, beside other terms": lambda t=(1, 9), x=X, y=Y: (t - x / 2 + y / 9, t >= (x + 1) / y),

@@ -290,7 +290,7 @@ def test_deep_nesting_of_data(step):
         assert solve(m).problem.upper_bound == near(1)
 
 
-@pytest.mark.parametrize("step", ["names", "fractions"])
+@pytest.mark.parametrize("step", ["names", "functions"])
 def test_deep_nesting_in_components(step):
     m, e = nested((LINEAR_STEPS | NONLINEAR_STEPS)[step])
     m.objective.deactivate()

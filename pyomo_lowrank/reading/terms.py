@@ -129,9 +129,8 @@ class FormTable:
         """All the terms as one graph."""
         products = terms.all_products()
         parts = [(1.0, self.nonlinear(terms))]
-        if len(products) > 3 and len(products) > len(
-            {int(j) for _, *pair in products for f in pair for j in f.columns}
-        ):
+        used = {int(j) for _, *pair in products for form in pair for j in form.columns}
+        if len(products) > max(2, len(used)):
             return graph.total([*parts, (1.0, self._squares(terms))])
         parts += [(w, graph.product([self.node(left), self.node(right)])) for w, left, right in products]
         return graph.total([*parts, (1.0, self.node(terms.affine))])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_lowrank.methods.search import Search
 from pyomo_lowrank.reading.model import Reading
+
+MOST_TRIES = 10
+"""How many ways to the edge of a domain are tried for one that gives the objective its value there."""
 
 
 class Valued(NamedTuple):
@@ -25,19 +29,22 @@ def valued(reading: Reading, searches: Sequence[Search], x: np.ndarray, objectiv
     """The point itself, or, if rounding puts it just outside a root's domain, one on the very edge inside."""
     if (values := _values(reading, x)) is not None:
         return Valued(x, objective, values)
+    found: list[Valued] = []
     for search in searches:
         for near, value in map(search.checked, _neighbours(search, x)):
             if not math.isnan(value) and _values(reading, near) is not None:
-                return _at_the_edge(reading, near, x, value)
-    return None
+                found.append(_at_the_edge(reading, near, x, value))
+                if found[-1].objective <= objective + search.tolerance or len(found) >= MOST_TRIES:
+                    break
+    return min(found, key=lambda point: point.objective, default=None)
 
 
 def _neighbours(search: Search, x: np.ndarray) -> Iterator[np.ndarray]:
     yield np.round(x, 12)
-    yield from search.inward(x)
+    yield from islice(search.inward(x), 0, None, 3)
     shifts = np.random.default_rng(0)
-    for size in np.geomspace(1e-15, 1e-11, 30):
-        yield x * (1 + size * shifts.uniform(-1, 1, len(x)))
+    for size in np.geomspace(1e-13, 1e-11, 30):
+        yield x + size * (1 + abs(x)) * shifts.uniform(-1, 1, len(x))
 
 
 def _at_the_edge(reading: Reading, inside: np.ndarray, outside: np.ndarray, objective: float) -> Valued:
