@@ -15,7 +15,7 @@ from graphlib import TopologicalSorter
 from itertools import groupby
 from typing import Any, NamedTuple
 
-from pyomo.core.expr import MaxExpression, identify_variables, replace_expressions
+from pyomo.core.expr import DivisionExpression, MaxExpression, identify_variables, replace_expressions
 
 from pyomo_lowrank.reading.rows import Row, Rows
 from pyomo_lowrank.reading.terms import Terms
@@ -75,12 +75,12 @@ class Round:
     def __init__(self, definitions: Definitions) -> None:
         self.definitions, self.rows = definitions, definitions.rows
         self.variables = self.rows.reader.variables
-        self.mentions = {row: self._columns(row.terms) for row in self.rows.constraints}
+        self.mentions = {row: self._columns(row) for row in self.rows.constraints}
         self.rows_of: dict[int, list[Row]] = defaultdict(list)
         for row, columns in self.mentions.items():
             for column in columns:
                 self.rows_of[column].append(row)
-        self.wanted = self._columns(self.rows.objective.terms)
+        self.wanted = self._columns(self.rows.objective)
         self.taken = {int(j) for group in self.rows.exclusive for form in group for j in form.columns}
         self.found: dict[int, Any] = {}
         """The constraint that defines each column."""
@@ -96,25 +96,27 @@ class Round:
 
     # What the rows say of a variable.
 
-    def _columns(self, terms: Terms) -> set[int]:
-        return {*terms.columns, *self._in_products(terms), *self._in_nodes(terms)}
+    def _columns(self, row: Row) -> set[int]:
+        return {*row.terms.columns, *self._in_products(row), *self._in_nodes(row)}
 
-    def _in_products(self, terms: Terms) -> set[int]:
-        return {int(j) for _, *pair in terms.all_products() for form in pair for j in form.columns}
+    def _in_products(self, row: Row) -> set[int]:
+        return {int(j) for _, *pair in row.terms.all_products() for form in pair for j in form.columns}
 
-    def _in_nodes(self, terms: Terms) -> set[int]:
+    def _in_nodes(self, row: Row) -> set[int]:
+        """A term that has cancelled, as 0/y, may have left a condition behind."""
         forms = self.rows.reader.table.forms
-        return {int(j) for _, node in terms.nodes for index in node.variables for j in forms[index].columns}
+        nodes = [*(node for _, node in row.terms.nodes), *(condition.node for condition in row.conditions)]
+        return {int(j) for node in nodes for index in node.variables for j in forms[index].columns}
 
-    def _only_linear(self, terms: Terms) -> dict[int, float]:
+    def _only_linear(self, row: Row) -> dict[int, float]:
         """The coefficients of the variables that occur in no nonlinear term."""
-        nonlinear = self._in_products(terms) | self._in_nodes(terms)
-        pairs = zip(terms.affine.columns.tolist(), terms.affine.values.tolist(), strict=True)
+        nonlinear, form = self._in_products(row) | self._in_nodes(row), row.terms.affine
+        pairs = zip(form.columns.tolist(), form.values.tolist(), strict=True)
         return {column: weight for column, weight in pairs if column not in nonlinear}
 
     def _links(self, column: int) -> list[Row]:
         """The linear rows that tie the variable to others."""
-        return [row for row in self.rows_of[column] if row.terms.is_affine and len(self.mentions[row]) > 1]
+        return [row for row in self.rows_of[column] if row.terms.is_affine and len(row.terms.affine.columns) > 1]
 
     def _reluctance(self, column: int) -> tuple[int, ...]:
         """Least for the variable that looks most like a mere name."""
@@ -127,7 +129,7 @@ class Round:
     def _coefficient(self, row: Row, column: int) -> Terms | None:
         """D in body = variable·D + rest, if it is affine and neither D nor the rest mentions the variable."""
         terms = row.terms
-        if column in self.taken or not self.variables[column].is_continuous() or column in self._in_nodes(terms):
+        if column in self.taken or not self.variables[column].is_continuous() or column in self._in_nodes(row):
             return None
         found = Terms(float(terms.affine.values[terms.affine.columns == column].sum()))
         for weight, *pair in terms.all_products():
@@ -177,16 +179,16 @@ class Round:
         return None
 
     def _by_inequalities(self) -> None:
-        weights = self._only_linear(self.rows.objective.terms)
+        weights = self._only_linear(self.rows.objective)
         held = [j for j in weights if not all(row.terms.is_affine for row in self.rows_of[j])]
-        in_products = {j for row in self.mentions if not row.terms.is_affine for j in self._in_products(row.terms)}
+        in_products = {j for row in self.mentions if not row.terms.is_affine for j in self._in_products(row)}
         for column in sorted(held, key=lambda j: (j in in_products, self._reluctance(j))):
             self._epigraph(column, weights[column], needs_nonlinear=True)
 
     def _toward_inequalities(self) -> None:
         """min v with v == t + x or v ≥ t + x, and t ≥ f(x): with v gone, it is the objective that pushes t."""
-        weights = self._only_linear(self.rows.objective.terms)
-        beyond = {j for row in self.mentions if not row.terms.is_affine for j in self._only_linear(row.terms)}
+        weights = self._only_linear(self.rows.objective)
+        beyond = {j for row in self.mentions if not row.terms.is_affine for j in self._only_linear(row)}
         for column in sorted(weights, key=self._reluctance) if beyond else ():
             links = self._links(column)
             if len(links) == 1 and self._is_fresh(links) and (self.mentions[links[0]] - {column}) & beyond:
@@ -251,6 +253,7 @@ class Round:
             limits = (0 if math.isfinite(row.high) else None), (0 if math.isfinite(row.low) else None)
             denominator, numerator = self.rows.read(row.component, bottom), self.rows.read(row.component, top, *limits)
             self.definitions.divisions.append(Division(denominator, numerator, sign))
+            return DivisionExpression((top, bottom))  # `0 / bottom` would be plain 0
         return top / bottom
 
     def _define(self, column: int, expression: Any, source: Any, down: float = 0.0) -> None:
@@ -265,7 +268,7 @@ class Round:
 
     def _read_again(self) -> None:
         def updated(row: Row) -> Row:
-            columns = self._columns(row.terms)
+            columns = self._columns(row)
             if not (defined := columns & self.found.keys()):
                 return row
             new = self.rows.read(row.component, row.body, row.low, row.high)

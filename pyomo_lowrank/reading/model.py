@@ -98,7 +98,7 @@ def _read(model: Any, centred: bool) -> Reading:
     constraint_count, definitions = len(rows.constraints), Definitions(rows)
     defined = definitions.eliminate()
     size, table = max(len(rows.reader.variables), 1), rows.reader.table
-    linear = [row for row in rows.constraints if row.terms.is_affine]
+    linear = [row for row in rows.constraints if _is_linear(row)]
     pending, outer = _pending(rows, definitions), graph.times(sign, table.nonlinear(rows.objective.terms))
     offset = graph.summands(outer)[0]
     base = rows.objective.terms.quadratic(size).scaled(sign, np.ones(size))
@@ -134,6 +134,11 @@ def _read(model: Any, centred: bool) -> Reading:
     )
 
 
+def _is_linear(row: Row) -> bool:
+    """A row that a definition's quotient has cancelled out of must wait until that division is known to be valid."""
+    return row.terms.is_affine and not (row.conditions and (row.sources or row.is_bound))
+
+
 def _pending(rows: Rows, definitions: Definitions) -> Pending:
     table = rows.reader.table
     pending = Pending([condition for row in (*rows.constraints, rows.objective) for condition in row.conditions])
@@ -143,7 +148,7 @@ def _pending(rows: Rows, definitions: Definitions) -> Pending:
             Divided(division, table.graph_of(bottom), table.node(top.affine) if top.is_affine else None)
         )
     for row in rows.constraints:
-        if row.terms.is_affine or (math.isinf(row.low) and math.isinf(row.high)):
+        if _is_linear(row) or (math.isinf(row.low) and math.isinf(row.high)):
             continue
         if not is_orthogonality(row):
             pending.nonlinear.append(Nonlinear(Restriction(table.graph_of(row.terms), row.low, row.high), row))
