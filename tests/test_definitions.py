@@ -222,6 +222,12 @@ def test_open_regions_and_poles(parts, outcome, bound):
     assert (results.solver.outcome, results.problem.lower_bound) == (outcome, near(bound))
 
 
+def test_values_are_restored_far_from_the_origin():
+    m = build(lambda v, x=(1e5, 1e5 + 4), y=Y: (v, v == sqrt(x - 1e5 - 1) * y + y))
+    assert optimum(m) == near(1)
+    assert m.x.value - 1e5 == near(1)
+
+
 def test_a_limit_given_by_a_param_or_a_fixed_variable_counts():
     m = build(lambda t, least, x=X, y=Y: (t, t >= (x + 1) / y, t >= least))
     for least, expected in ((0, 1 / 3), (2, 2)):

@@ -55,7 +55,7 @@ def fill(solution: Any, model: Any, loader: Any) -> SymbolMap:
     names = [f"x{index}" for index in range(len(values))]
     symbols.addSymbols(zip(values, names, strict=True))
     solution.variable.update((name, {"Value": value}) for name, value in zip(names, values.values(), strict=True))
-    wanted = {name for name in ("dual", "rc") if getattr(model.component(name), "import_enabled", bool)()}
+    wanted = _suffixes(model)
     if "dual" in wanted and loader.has_multipliers:
         for index, (constraint, value) in enumerate(loader.get_duals().items()):
             symbols.addSymbol(constraint, f"c{index}")
@@ -68,10 +68,15 @@ def fill(solution: Any, model: Any, loader: Any) -> SymbolMap:
     return symbols
 
 
+def _suffixes(model: Any) -> list[str]:
+    return [name for name in ("dual", "rc") if getattr(model.component(name), "import_enabled", bool)()]
+
+
 def record(model: Any, solution: Any, loader: Any) -> None:
     """Note a loaded solution in `model.solutions`, where `store_to` and `pyomo solve` look. A block has none."""
     if hasattr(model, "solutions"):
         model.solutions.clear(clear_symbol_maps=False)
         if loader.get_number_of_solutions():
-            model.solutions.add_symbol_map(symbols := fill(solution, model, loader))
+            symbols = fill(solution, model, loader) if _suffixes(model) else SymbolMap()  # values come from the model
+            model.solutions.add_symbol_map(symbols)
             model.solutions.add_solution(solution, id(symbols))

@@ -61,7 +61,7 @@ def _at_the_edge(reading: Reading, inside: np.ndarray, outside: np.ndarray, obje
 
 def _values(reading: Reading, x: np.ndarray) -> list[float] | None:
     """None if Pyomo cannot evaluate the model there, as at the root of −1e-17."""
-    values = (x * reading.units + 0.0).tolist()
+    values = (x * reading.units + reading.origin).tolist()
     roots = [condition.expression for condition in reading.pending.conditions if condition.kind == "nonnegative"]
     if not reading.definitions and not roots:
         return values
