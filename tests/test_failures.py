@@ -8,6 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from pyomo_lowrank.methods.tree import cover
 from pyomo_lowrank.subsolvers import budget, daqp, highs, interior
 from pyomo_lowrank.subsolvers.program import Answer, Status
 
@@ -106,6 +107,12 @@ def test_each_kind_of_bad_answer_is_caught(fault, monkeypatch):
 @pytest.mark.parametrize("name", RUNS)
 def test_a_subproblem_that_fails_everywhere_is_never_pruned(name, monkeypatch):
     assert list(Injector(monkeypatch).at_each_subproblem(name, lambda _: crash, times=100))
+
+
+def test_the_tree_finishes_what_a_failure_keeps_the_cover_from(monkeypatch):
+    monkeypatch.setattr(cover, "LEAST_VARIABLES", 0)
+    *_, last = Injector(monkeypatch).at_each_subproblem("products", lambda _: crash, times=100)
+    assert last.solver.outcome == "optimal"
 
 
 @pytest.mark.parametrize("name", RUNS)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_lowrank.methods.search import Search
-from pyomo_lowrank.methods.tree import followers, homogeneous
+from pyomo_lowrank.methods.tree import cover, followers, homogeneous
 from pyomo_lowrank.methods.tree.factorable import Factorable
 from pyomo_lowrank.methods.tree.horizon import Horizon
 from pyomo_lowrank.methods.tree.loop import explore
@@ -25,7 +25,7 @@ def solve(search: Search, run: Callable[[Search], object]) -> float:
     problem = search.problem
     is_quadratic = problem.outer.is_constant and not problem.restrictions
     if is_quadratic and (products := _products(search)):
-        return explore(search, products)
+        return _on_products(search, products)
     if problem.is_discrete and (is_quadratic or _is_singular(search) or _is_convex_fraction(problem)):
         return explore(search, Nested(search, run))
     if not is_quadratic and _is_singular(search) and (inner := homogeneous.normalised(search)):
@@ -55,7 +55,13 @@ def _products(search: Search) -> Products | None:
 
 
 def _on_bounded_forms(search: Search, estimator: Secants) -> float:
-    return explore(search, Products(search, estimator, *search.ranges.tight(estimator.forms)))
+    return _on_products(search, Products(search, estimator, *search.ranges.tight(estimator.forms)))
+
+
+def _on_products(search: Search, products: Products) -> float:
+    if cover.suits(products):
+        cover.solve(products)
+    return explore(search, products)
 
 
 def _is_singular(search: Search) -> bool:

@@ -87,6 +87,15 @@ class Products(Relaxation):
                 cells.append(cell._replace(branches=self._branches(box, cell, forms[row], found.forms[row], gap)))
         return cells
 
+    def around(self, centre: np.ndarray, gap: float) -> float:
+        """A bound on the objective plus the forms' squared distance from the centre, which is convex for secants."""
+        slopes, constant = self.estimator.plane(centre, centre)
+        free = np.full(self.count, np.inf)
+        if not (found := self.subproblem.solve(self._cost(slopes), -free, free, gap=gap)).optimal:
+            return -math.inf
+        self._improve(found.x[None], np.array([self.search.problem.base(found.x)]))
+        return float(found.bound + constant + self.convex.constant)
+
     def _cost(self, slopes: np.ndarray) -> np.ndarray:
         return self.convex.linear + slopes @ self.estimator.forms.matrix
 
