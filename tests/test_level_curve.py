@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from models import PLUS, build
 from scipy.optimize import linprog
 
 from pyomo_lowrank import (
@@ -271,3 +272,29 @@ def test_the_documentation_runs(page, pyplot, tmp_path, monkeypatch):
     text, namespace = (Path(__file__).parents[1] / "docs" / page).read_text(encoding="utf-8"), {}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(block, namespace)
+
+
+def test_values_after_a_huge_phi_at_the_first_level():
+    m = build(lambda x=(1e-4, 20), y=(1, 2), z=(0, 1): [x - z + y / x**3])
+    curve = level_curve(m, level=m.x, between=(None, 10))
+    assert curve.values == pytest.approx(curve.levels - 1 + curve.levels**-3)
+
+
+def test_rounding_makes_no_optima():
+    cancelling = build(lambda x=(0, 5), y=PLUS: [-x - 1 + (3 - x - y) / (2 * x + 3 * y + 1) + (2 * x - 2) ** 2])
+    assert level_curve(cancelling).local_optima == []
+    flat = build(lambda x=(0, 5), y=(0, 1), z=(0, 5): [abs(x + 3 * y - 2 * z - 1) ** 0.5 / (2 * y + 1)])
+    assert len(level_curve(flat, level=flat.y).local_optima) == 1
+
+
+@pytest.mark.parametrize("fading", [lambda u: 1 / (1 + u), lambda u: pyo.exp(-u)])
+def test_a_limit_in_theta_is_no_optimum(fading):
+    m = build(lambda x=PLUS, y=(1, 2): [y**3 + fading((x - 1) ** 2)])
+    curve = level_curve(m, level=m.y)
+    assert curve.values == pytest.approx(curve.levels**3)
+    assert curve.local_optima == []
+
+
+def test_corners_of_an_outline_that_the_best_point_avoids_are_no_breakpoints():
+    m = build(lambda x=(0, 3), y=(0, 2): [(x - 1) ** 2 * (y + 1) + y**3, x + y <= 4, x - y <= 2])
+    assert len(level_curve(m, level=m.y, between=np.array([0.0, 2.0])).breakpoints) == 0

@@ -3,6 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from models import build, near, optimum
 
 import pyomo_lowrank  # noqa: F401
 from pyomo_lowrank.methods.sweep.system import Inverse
@@ -78,3 +79,12 @@ def test_pivots_update_the_inverse_and_need_no_subproblem(monkeypatch, squares):
     assert solver.nodes > 20
     assert len(calls) <= 5
     assert solver.subproblems <= 5
+
+
+@pytest.mark.parametrize("shortcuts", [True, False])
+def test_a_huge_phi_at_the_first_level_hides_no_multiplier(shortcuts):
+    def parts(x=(1e-4, 20), y=(1, 2), u=(0, 50), v=(0, 50)):
+        return 3 * x + u + 2 * v + y / x**3, x + u + v >= 3
+
+    x = 1.5**0.25
+    assert optimum(build(parts), method="sweep", skip=shortcuts, jump=shortcuts) == near(2 * x + 3 + x**-3)

@@ -17,6 +17,15 @@ HUGE = 1e150
 """No lower end rises above this, and no upper end falls below its negative, so that ∞ − ∞ never occurs."""
 
 
+def middle(low: float, high: float, unit: float) -> float:
+    """Where to split a range. An endless one is split a few times its finite end, or its unit, farther out."""
+    if math.isfinite(low) and math.isfinite(high):
+        return (low + high) / 2
+    if math.isinf(low) and math.isinf(high):
+        return 0.0 if low < high else low
+    return low + 3 * max(abs(low), unit) if math.isfinite(low) else high - 3 * max(abs(high), unit)
+
+
 class Interval(Arithmetic):
     __slots__ = ("hi", "lo")
 

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 
 def level_curve(
-    model: Any, *, level: Any = None, theta: Any = None, between: tuple[float, float] | None = None
+    model: Any, *, level: Any = None, theta: Any = None, between: tuple[float | None, float | None] | None = None
 ) -> LevelCurve:
     """Trace the best objective at each level of a continuous model of rank one, two or three.
 

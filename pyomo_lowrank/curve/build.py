@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from pyomo_lowrank.errors import LowRankError, UnsupportedModelError
 from pyomo_lowrank.methods.ranges import Empty, Ranges, Undecided
 from pyomo_lowrank.methods.search import Outcome, Search, Settings
 from pyomo_lowrank.problem.directions import TooCoupled
-from pyomo_lowrank.problem.polyhedron import point
+from pyomo_lowrank.problem.polyhedron import Forms, point
 from pyomo_lowrank.problem.problem import Problem
 from pyomo_lowrank.problem.recognise import structures
 from pyomo_lowrank.problem.structures import RankOne, RankTwo
@@ -33,15 +34,13 @@ MOST_NODES = 2000
 SOLVE = "Solve it with SolverFactory('ols') instead."
 
 
-def build(model: Any, level: Any, theta: Any, between: tuple[float, float] | None) -> LevelCurve:
-    if between is not None and not (len(between) == 2 and between[0] <= between[1]):
-        raise ValueError(f"between is {between!r}. Give the lowest and then the highest level.")
-    reading = read(model)
+def build(model: Any, level: Any, theta: Any, between: tuple[float | None, float | None] | None) -> LevelCurve:
+    window, reading = _window(between), read(model)
     if reading.objective is None:
         raise UnsupportedModelError(f"The model '{model.name}' has no active objective. Add one to get its curve.")
     try:
         with np.errstate(all="ignore"):
-            return Builder(reading, level, theta).curve(between or (-math.inf, math.inf))
+            return Builder(reading, level, theta).curve(window)
     except Empty:
         raise refusal(reading.objective, "has no curve, as the model is infeasible", "Check the constraints.") from None
     except TooCoupled:
@@ -50,6 +49,16 @@ def build(model: Any, level: Any, theta: Any, between: tuple[float, float] | Non
         raise ValueError(f"No feasible level is between {between}. Leave out 'between' to see them all.") from None
     except Undecided as error:
         raise LowRankError(f"The curve of '{reading.objective.name}' could not be traced: {error}. {SOLVE}") from None
+
+
+def _window(between: Any) -> tuple[float, float]:
+    """None leaves an end open, as in a variable's bounds."""
+    with suppress(TypeError, ValueError):
+        low, high = (None, None) if between is None else between
+        low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+        if low <= high and low < math.inf and high > -math.inf:
+            return low, high
+    raise ValueError(f"between is {between!r}. Give the lowest and then the highest level.")
 
 
 class Builder:
@@ -120,9 +129,17 @@ class Builder:
             level = float(np.clip(top @ point(best.x) / (bottom @ point(best.x)), *profile.span))
             known = {level: best.x} if profile.low <= level <= profile.high else {}
         minima, maxima = features.extremes(profile, list(known))
-        points = {level: x for level in minima if (x := profile.x(level)) is not None}
+        points = {level: x for level in minima if (x := self._attaining(profile, level)) is not None}
         least = min(map(self.search.problem.value, points.values()), default=math.inf)
         return points | (known if least > best.value + self.search.tolerance_at(best.value, best.x) else {}), maxima
+
+    def _attaining(self, profile: Profile, level: float) -> np.ndarray | None:
+        if profile.may_be_limit(level):
+            problem, (top, bottom) = self.search.problem, level_of(self.structure)
+            region = problem.region.restricted(Forms.of(top - level * bottom), 0.0, 0.0)
+            if self._solve(replace(problem, region=region), MOST_NODES).verdict in ("not_attained", "unbounded"):
+                return None
+        return profile.x(level)
 
     def curve(self, between: tuple[float, float]) -> LevelCurve:
         reading, profile = self.reading, self._profile(between)

@@ -12,11 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_lowrank.calculus.intervals import Interval, Slope
+from pyomo_lowrank.calculus.intervals import Interval, Slope, middle
 from pyomo_lowrank.calculus.minimise import zoom
 from pyomo_lowrank.curve.profiles import Profile
 from pyomo_lowrank.curve.traces import Function
-from pyomo_lowrank.methods.level.chain import middle
 from pyomo_lowrank.methods.sweep.crossing import Leg
 
 GRID = 401
@@ -51,13 +50,13 @@ def extremes(profile: Profile, hints: list[float]) -> tuple[list[float], list[fl
     levels += [_turns(function, leg, low, high) for leg, function in profile.parts]
     grid = np.unique(np.concatenate(levels))
     grid = grid[(grid >= low) & (grid <= high)]
-    values = profile(grid)
-    grid, values = grid[~np.isnan(values)], values[~np.isnan(values)]
+    values, noise = profile.measured(grid)
+    grid, values, noise = (array[~np.isnan(values)] for array in (grid, values, noise))
     if not len(grid):
         return [], []
     closed = grid[0] == profile.span[0], grid[-1] == profile.span[1]
-    minima = [_located(profile, grid, values, place) for place in _valleys(values, profile.noise, *closed)]
-    return minima, [float(grid[place]) for place in _valleys(-values, profile.noise, False, False)]
+    minima = [_located(profile, grid, values, place) for place in _valleys(values, noise, *closed)]
+    return minima, [float(grid[place]) for place in _valleys(-values, noise, False, False)]
 
 
 def _turns(function: Function, leg: Leg, low: float, high: float) -> np.ndarray:
@@ -76,7 +75,7 @@ def _turns(function: Function, leg: Leg, low: float, high: float) -> np.ndarray:
     return np.append(left, right)
 
 
-def _valleys(values: np.ndarray, least: float, closed_first: bool, closed_last: bool) -> Iterator[int]:
+def _valleys(values: np.ndarray, least: np.ndarray, closed_first: bool, closed_last: bool) -> Iterator[int]:
     """The lowest places between rises that are more than rounding. A closed end counts as a rise."""
     noise = 1e-10 * np.where(np.isfinite(values), abs(values), 0.0) + least
     falling, place = closed_first, 0

@@ -11,10 +11,10 @@ import numpy as np
 from pyomo_lowrank.calculus import graph
 from pyomo_lowrank.calculus.elementary import Number, apply, raise_to
 from pyomo_lowrank.calculus.graph import Node
+from pyomo_lowrank.calculus.intervals import Interval, middle
 from pyomo_lowrank.calculus.minimise import lowest_limit, minimise
 from pyomo_lowrank.curve.traces import Function, RatioOutline, Trace
 from pyomo_lowrank.methods import paths
-from pyomo_lowrank.methods.level.chain import middle
 from pyomo_lowrank.methods.level.image import Image
 from pyomo_lowrank.methods.level.interior import trends
 from pyomo_lowrank.methods.search import Search, Settled
@@ -51,6 +51,14 @@ class Profile:
 
     def __call__(self, levels: np.ndarray) -> np.ndarray:
         raise NotImplementedError
+
+    def measured(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values, and how much of each may be rounding."""
+        return self(levels), np.full(len(levels), self.noise)
+
+    def may_be_limit(self, level: float) -> bool:
+        """Whether `x` could give a point that only comes within rounding of the value."""
+        return False
 
     def x(self, level: float) -> np.ndarray | None:
         """A point that attains the value at this level, if there is one."""
@@ -126,6 +134,14 @@ class RankTwoProfile(Profile):
             self.traces.append(trace := Trace(outline, outline.theta))
             self.parts += [(leg, partial(self._along, theta)) for leg, theta in trace.parts]
             self._adopt(trace)
+        if not trend:
+            self.breakpoints = [level for trace in self.traces for level in self._corners(trace)]
+
+    def _corners(self, trace: Trace) -> list[float]:
+        """The breakpoints of an outline at which the best point is on it."""
+        if not len(levels := np.array(trace.breakpoints)):
+            return []
+        return list(levels[np.isclose(self.theta(levels), trace(levels), 1e-7, 1e-7 * self.image.unit(0))])
 
     def _along(self, theta: Function, level: Number) -> Number:
         return graph.evaluate(self.phi, [theta(level), level])
@@ -138,7 +154,9 @@ class RankTwoProfile(Profile):
     def _between(self, low: np.ndarray, high: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """The global minimiser of φ on each level's range of θ, which is spread out by sinh to reach far."""
         unit = self.image.unit(0)
-        first, last = (np.arcsinh(np.clip(np.nan_to_num(end / unit), -FAR, FAR)) for end in (low, high))
+        ends = np.array([low, high]) / unit
+        far = FAR + 2 * abs(np.where(np.isfinite(ends), ends, 0.0)).max(axis=0)
+        first, last = np.arcsinh(np.clip(np.nan_to_num(ends), -far, far))
 
         def theta(s: Number, which: np.ndarray) -> Number:
             angle = s * (last - first)[which] + first[which]
@@ -156,7 +174,21 @@ class RankTwoProfile(Profile):
         return np.where(place == 0, low, np.where(place == 1, high, inner))
 
     def __call__(self, levels: np.ndarray) -> np.ndarray:
-        theta = self.theta(levels)
+        return self._heights(self.theta(levels), levels)
+
+    def measured(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """φ magnifies the rounding of θ and ξ where they cancel, or under a root."""
+        theta, box = self.theta(levels), []
+        for index, centre in enumerate((theta, levels)):
+            radius = 1e-14 * (abs(centre) + self.image.unit(index))
+            box.append(Interval(centre - radius, centre + radius))
+        spread = Interval.of(graph.evaluate(self.phi, box))
+        return self._heights(theta, levels), self.noise + np.nan_to_num(spread.hi - spread.lo + 0 * levels, posinf=0.0)
+
+    def may_be_limit(self, level: float) -> bool:
+        return len(self.traces) > 1 and any(np.isinf(trace(np.array([level]))[0]) for trace in self.traces)
+
+    def _heights(self, theta: np.ndarray, levels: np.ndarray) -> np.ndarray:
         values = graph.evaluate(self.phi, [theta, levels]) + np.zeros(len(levels))
         for index in np.flatnonzero(np.isnan(values) & np.isinf(theta)).tolist():
             values[index] = lowest_limit(partial(self._outward, np.sign(theta[index]), levels[index]), continuous=False)

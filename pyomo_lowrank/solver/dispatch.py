@@ -23,7 +23,7 @@ from pyomo_lowrank.reading import domains
 from pyomo_lowrank.reading.model import Reading
 from pyomo_lowrank.reading.refusals import GENERAL_SOLVER, refusal
 from pyomo_lowrank.solver.log import counted
-from pyomo_lowrank.subsolvers.budget import Limit, Stop
+from pyomo_lowrank.subsolvers.budget import Cause, Stop
 from pyomo_lowrank.subsolvers.routes import Subsolvers
 
 MOST_DIRECTIONS = 200
@@ -70,7 +70,7 @@ class Dispatcher:
                 if search.best == -math.inf:
                     break
         except Stop as stop:
-            self.reason = stop.limit
+            self.reason = stop.cause
         except KeyboardInterrupt:
             self.reason = "interrupt"
         except Undecided as error:
@@ -103,7 +103,7 @@ class Dispatcher:
         if best.verdict != "unbounded" and any(o.verdict == "unproved" and o.bound < best.bound for o in outcomes):
             best.verdict = "unproved"
         best.bound = min(outcome.bound for outcome in outcomes)
-        if best.verdict == "not_attained" and self.reason in get_args(Limit):  # a point may yet tie with it
+        if best.verdict == "not_attained" and self.reason in get_args(Cause):  # a point may yet tie with it
             best.verdict = "unproved"
         if best.verdict == "unproved":
             best.reason = self.reason or "rounding errors kept the gap from closing"

@@ -9,14 +9,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Literal
 
-Limit = Literal["time limit", "node limit", "interrupt"]
+Cause = Literal["time limit", "node limit", "interrupt"]
 
 
 class Stop(Exception):
     """A limit was reached. Methods let it pass; the best point and the bound survive in the search."""
 
-    def __init__(self, limit: Limit) -> None:
-        self.limit = limit
+    def __init__(self, cause: Cause) -> None:
+        self.cause = cause
 
 
 @dataclass
@@ -64,7 +64,7 @@ class Budget:
         try:
             yield
         except Stop as stop:
-            if stop.limit != "node limit" or self.node_limit == limit:
+            if stop.cause != "node limit" or self.node_limit == limit:
                 raise
         finally:
             self.node_limit = limit

@@ -16,6 +16,7 @@ from itertools import pairwise
 import numpy as np
 
 from pyomo_lowrank.calculus import graph
+from pyomo_lowrank.calculus.intervals import middle
 from pyomo_lowrank.calculus.minimise import zoom
 from pyomo_lowrank.methods import paths
 from pyomo_lowrank.methods.level import arcs
@@ -136,14 +137,6 @@ def outline(image: Image, sign: float) -> tuple[list[Span], tuple[float, float] 
         solved = branch.station(level) if math.isfinite(level) else None
         spans += branch.stretch(solved if solved and solved.theta < math.inf else Station(theta, level, generator))
     return spans, (first, last) if first < last or not spans else None
-
-
-def middle(low: float, high: float, unit: float) -> float:
-    if math.isfinite(low) and math.isfinite(high):
-        return (low + high) / 2
-    if math.isinf(low) and math.isinf(high):
-        return 0.0 if low < high else low
-    return low + 3 * max(abs(low), unit) if math.isfinite(low) else high - 3 * max(abs(high), unit)
 
 
 class Between(Span):

@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_lowrank.calculus.graph import Node, vanishes
+from pyomo_lowrank.calculus.intervals import middle
 from pyomo_lowrank.methods.convex import offer_solution
-from pyomo_lowrank.methods.level.chain import middle
 from pyomo_lowrank.methods.ranges import Undecided, needed
 from pyomo_lowrank.methods.search import Search
 from pyomo_lowrank.methods.sweep.basis import Basis

@@ -87,8 +87,10 @@ class Stand:
         spreads = np.array([1.0, abs(weights[1]), self.track.size(leg)])
         if not np.isfinite(spreads @ weights):
             raise Undecided("phi is not finite at a level inside the region")
-        primal = 1 + 1e-2 * (abs(state.activities[:size]).max(axis=0) @ spreads)
-        dual = state.gradients @ spreads + 1e-4 * state.gradients[1] * abs(leg.start)
+        # A slack that t does not move owes nothing to its size: a fault that this hid would last when t is small.
+        spreads = spreads * ((self.slacks.table != 0) | [True, True, False])
+        primal = 1 + 1e-2 * (spreads @ abs(state.activities[:size]).max(axis=0))
+        dual = spreads @ state.gradients + 1e-4 * state.gradients[1] * abs(leg.start)
         return self.slacks.table @ weights, np.where(self.slacks.is_dual, dual, primal)
 
     def fault(self, least_index: bool) -> int | None:

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
+from pyomo_lowrank.calculus.intervals import middle
 from pyomo_lowrank.methods import local, paths
-from pyomo_lowrank.methods.level.chain import middle
 from pyomo_lowrank.methods.search import Search
 from pyomo_lowrank.methods.tree.atoms import NO_CUT, Atom, Box
 from pyomo_lowrank.methods.tree.lifting import Lifting
