@@ -6,6 +6,7 @@ import catalogue
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from models import build, near, optimum
 
 SPLITS = [{"split": "blend", "alpha": alpha} for alpha in (0, 0.2, 0.4, 0.6, 0.8)]
 SPLITS += [{"split": name} for name in ("C1", "C2", "C3")]
@@ -120,3 +121,9 @@ def test_ten_prices_without_upper_bounds():
     results = pyo.SolverFactory("ols").solve(m, options={"node_limit": 200})
     assert results.solver.outcome == "optimal"
     assert pyo.value(m.revenue) == pytest.approx(sum(a * a / 4 for a in range(10)))
+
+
+def test_a_huge_phi_does_not_drown_a_quadratic_base():
+    """Each term is least at x = y = 0 and z = w = 9."""
+    m = build(lambda x=(0, 5), y=(0, 2), z=(0, 9), w=(0, 9): [x + y - z + y * pyo.exp(25 - 5 * x) + (x + z - w) ** 2])
+    assert optimum(m, method="level", node_limit=50) == near(-9)

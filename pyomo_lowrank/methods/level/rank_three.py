@@ -59,6 +59,11 @@ class Levels:
         exact = self.is_singular(self.low) or self.is_singular(self.high)
         program = Program(search.problem.region, form, hessian=base.hessian, squares=base.squares, exact=exact)
         self.subproblem = search.subsolvers.load(program)
+        self.steep = math.inf
+        """From this |t| on, the factor drowns a quadratic base. Tails need the multipliers of their own t."""
+        if not exact and not program.is_linear:
+            slopes = max(abs(self.base.gradient(x)).max() for x in search.ranges.points)
+            self.steep = float(1e4 * slopes / abs(structure.factor[:-1]).max())
 
     def phi(self, level: Number) -> Number:
         return graph.evaluate(self.structure.phi, [level])
@@ -71,6 +76,8 @@ class Levels:
         own, t = t is None, float(self.phi(level)) if t is None else t
         if not abs(t) < 1e100:
             raise Undecided("phi is not finite at a level inside the region")
+        if abs(t) > self.steep and (station := self._saturated(level, t)):
+            return station
         cost = self.structure.base.linear + t * self.structure.factor[:-1]
         inward = self.structure.level @ paths.inside(self.search) - level if level in (self.low, self.high) else 0.0
         for share in (0.0, 1e-11, 1e-8, 1e-5):  # rounding can make the first or last level look empty
@@ -85,6 +92,17 @@ class Levels:
             return Station(level, t, -math.inf, 0.0, found)
         value = found.bound + self.structure.base.constant + t * self.structure.factor[-1]
         return Station(level, t, value + (level - held[0]) * found.form_duals[0], float(found.form_duals[0]), found)
+
+    def _saturated(self, level: float, t: float) -> Station | None:
+        """Once t has driven the factor to its end, V is linear in t, and a smaller t loses fewer digits of the base."""
+        way = math.copysign(1.0, t)
+        factor, station = way * self.structure.factor, self.station(level, way * self.steep)
+        if not station.solution.optimal:
+            return None
+        least, x = self.search.ranges.least(factor), point(station.solution.x)
+        if factor @ x - least > 1e-10 * abs(factor).max():
+            return None
+        return station._replace(t=t, value=station.value + (abs(t) - self.steep) * least)
 
 
 def height(phi: Node, s: Number, piece: np.ndarray) -> Number:
