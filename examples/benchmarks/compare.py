@@ -1,6 +1,6 @@
 """Time `ols` beside one LP, SCIP and Gurobi. Prints a Markdown table and draws it. Needs the extra `bench`.
 
-    python examples/benchmarks/compare.py                              everything, in a few minutes
+    python examples/benchmarks/compare.py                              everything, in about ten minutes
     python examples/benchmarks/compare.py multiplicative --seeds 5     the rows whose names hold that word
 
 A time is that of the whole `solve` call, as a median over the seeds. "1 LP" is HiGHS through Pyomo on the same
