@@ -109,6 +109,8 @@ def rank_three(problem: Problem) -> RankThree | None:
 def _quadratic_rank_three(problem: Problem) -> RankThree | None:
     """A written product whose removal leaves a convex rest, or else a single nonconvex direction."""
     base, xi = problem.base, graph.variable(0)
+    if base.hessian is None and len(base.difference[1]) > 1:  # one product accounts for one direction at most
+        return None
     for index in range(min(len(base.left), 4)):
         if rest := base.without_product(index).convex:
             factor, level = base.left[[index]].vectors()[0], base.right[[index]].vectors()[0]

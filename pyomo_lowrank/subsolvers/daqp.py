@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import daqp
@@ -82,7 +83,16 @@ class Daqp:
             return Answer(Status.INFEASIBLE if flag == INFEASIBLE else Status.FAILED)
         # Proximal steps start from the last solution, and do not find their way back from one far along a ray.
         self.model, self.multipliers = model if x @ x < 1e14 else None, info["lam"]
-        return Answer(Status.OPTIMAL, x, -self.multipliers[self.size :])
+        duals = -self.multipliers[self.size :]
+        is_thin = self.program.is_linear and not self.penalty and duals @ duals > 1e6 * (query.cost @ query.cost)
+        return Answer(Status.OPTIMAL, x, self._refined(query.cost, duals) if is_thin else duals)
+
+    def _refined(self, cost: np.ndarray, duals: np.ndarray) -> np.ndarray:
+        """A thin region has large multipliers, of which DAQP loses digits. At a vertex they solve a square system."""
+        rows, free = np.flatnonzero(duals), self.multipliers[: self.size] == 0
+        with suppress(np.linalg.LinAlgError):
+            duals[rows] = np.linalg.solve(self.matrix[rows][:, free].T, cost[free])
+        return duals
 
     def _sense(self, query: Query, equal: np.ndarray) -> np.ndarray:
         at_low, at_high = (self.multipliers < 0) & (query.low > -np.inf), (self.multipliers > 0) & (query.high < np.inf)
