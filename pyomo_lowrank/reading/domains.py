@@ -37,14 +37,14 @@ Least = Callable[[Problem], tuple[float, float]]
 
 def pieces(problem: Problem, pending: Pending, subsolvers: Subsolvers, least: Least) -> list[tuple[Problem, Ranges]]:
     """The problems that together make up the given one. Those found empty are left out."""
-    done, todo = [], [Domain(problem, pending, subsolvers, least)]
-    while todo:
-        domain = todo.pop()
+    done, stack = [], [Domain(problem, pending, subsolvers, least)]
+    while stack:
+        domain = stack.pop()
         try:
             domain.settle()
             done.append((domain.problem, domain.ranges))
         except SignChange as change:
-            todo += [domain.half(change.form, sign) for sign in (-1.0, 1.0)]
+            stack += [domain.half(change.form, sign) for sign in (-1.0, 1.0)]
         except Empty:
             continue
     return done

@@ -85,11 +85,11 @@ def _holds_beyond(curve: Callable[[Number], Number], reach: float) -> bool:
 
 def _on_section(functions: Functions, which: np.ndarray, start: float, end: float) -> Crossing:
     """Cells are cleared from the start on by interval arithmetic, until one holds only monotone suspects."""
-    todo = [(start, end, which)] if len(which) else []
+    stack = [(start, end, which)] if len(which) else []
     for _ in range(MOST_ROUNDS):
-        if not todo:
+        if not stack:
             break
-        near, far, which = todo.pop()
+        near, far, which = stack.pop()
         grid = _grid(near, far, CELLS)
         values, bounds, monotone = _enclose(functions, which, grid)
         if (values[:, 0] < 0).any():
@@ -104,10 +104,10 @@ def _on_section(functions: Functions, which: np.ndarray, start: float, end: floa
         if tiny and not np.isfinite(bounds[own, cell]).all():
             return Crossing(near)
         if len(cells) > 1:
-            todo.append((grid[cells[1]], far, which[suspect[:, cells[1] :].any(axis=1)]))
+            stack.append((grid[cells[1]], far, which[suspect[:, cells[1] :].any(axis=1)]))
         if not tiny:
-            todo.append((grid[cell], grid[cell + 1], which[own]))
-    return Crossing(todo[-1][0] if todo else end)
+            stack.append((grid[cell], grid[cell + 1], which[own]))
+    return Crossing(stack[-1][0] if stack else end)
 
 
 def _grid(near: float, far: float, shares: np.ndarray) -> np.ndarray:

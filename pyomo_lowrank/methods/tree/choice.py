@@ -25,7 +25,7 @@ def solve(search: Search, run: Callable[[Search], object]) -> float:
     problem = search.problem
     is_quadratic = problem.outer.is_constant and not problem.restrictions
     if is_quadratic and (products := _products(search)):
-        return _on_products(search, products)
+        return _on_products(products)
     if problem.is_discrete and (is_quadratic or _is_singular(search) or _is_convex_fraction(problem)):
         return explore(search, Nested(search, run))
     if not is_quadratic and _is_singular(search) and (inner := homogeneous.normalised(search)):
@@ -55,13 +55,13 @@ def _products(search: Search) -> Products | None:
 
 
 def _on_bounded_forms(search: Search, estimator: Secants) -> float:
-    return _on_products(search, Products(search, estimator, *search.ranges.tight(estimator.forms)))
+    return _on_products(Products(search, estimator, *search.ranges.tight(estimator.forms)))
 
 
-def _on_products(search: Search, products: Products) -> float:
+def _on_products(products: Products) -> float:
     if cover.suits(products):
         cover.solve(products)
-    return explore(search, products)
+    return explore(products.search, products)
 
 
 def _is_singular(search: Search) -> bool:
