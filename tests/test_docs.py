@@ -20,7 +20,7 @@ def test_the_code_runs_and_prints_what_the_page_says(page, tmp_path, monkeypatch
         exec(compile(code, page.name, "exec"), namespace)
         printed = capsys.readouterr().out
         for promised in re.findall(r"# prints: (.*)", code):
-            assert promised in printed
+            assert promised.removesuffix(" ...") in printed
 
 
 @each_page

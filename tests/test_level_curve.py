@@ -3,10 +3,8 @@
 import io
 import math
 import pickle
-import re
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
@@ -264,14 +262,6 @@ def test_a_missing_matplotlib_is_explained(monkeypatch):
 def test_importing_the_package_loads_no_numerical_library():
     code = "import sys, pyomo_lowrank; print([m for m in ('scipy', 'matplotlib', 'highspy') if m in sys.modules])"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"
-
-
-@pytest.mark.parametrize("page", ["level-curve.md", "sweep.md"])
-def test_the_documentation_runs(page, pyplot, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text, namespace = (Path(__file__).parents[1] / "docs" / page).read_text(encoding="utf-8"), {}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(block, namespace)
 
 
 def test_values_after_a_huge_phi_at_the_first_level():
